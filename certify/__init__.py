@@ -1,0 +1,3 @@
+"""Proves layered controllers correct."""
+
+__version__ = "0.1.0"

@@ -1,0 +1,1 @@
+"""The trusted checker: one file per proof rule."""

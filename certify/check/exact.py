@@ -1,0 +1,79 @@
+"""Exact matrices and outward-rounded balls, on python-flint."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from fractions import Fraction
+
+from flint import arb, fmpq, fmpq_mat
+
+from certify.interval import Interval
+
+Rows = Sequence[Sequence[Fraction]]
+
+_LARGEST_EXPONENT = 4000
+
+
+class Refused(Exception):
+    """A rule does not accept its witness. The text says why, to the user."""
+
+
+def rational(value: Fraction | int) -> fmpq:
+    return fmpq(value.numerator, value.denominator)
+
+
+def fraction(value: fmpq) -> Fraction:
+    return Fraction(int(value.p), int(value.q))
+
+
+def matrix(rows: Rows) -> fmpq_mat:
+    return fmpq_mat([[rational(entry) for entry in row] for row in rows])
+
+
+def identity(size: int) -> fmpq_mat:
+    return fmpq_mat([[int(i == j) for j in range(size)] for i in range(size)])
+
+
+def ball(value: Fraction | int) -> arb:
+    return arb(rational(value))
+
+
+def upper(value: arb) -> Fraction:
+    """A rational that is no less than any point of the ball."""
+    if not value.is_finite():
+        raise Refused("a bound is not finite")
+    mantissa, exponent = map(int, value.upper().man_exp())
+    if exponent > _LARGEST_EXPONENT:
+        raise Refused("a bound is too large to state")
+    if exponent < -_LARGEST_EXPONENT:  # Keep e^(−λT) from becoming a fraction of endless length.
+        mantissa, exponent = -(-mantissa >> (-_LARGEST_EXPONENT - exponent)), -_LARGEST_EXPONENT
+    return mantissa * Fraction(2) ** exponent
+
+
+def lower(value: arb) -> Fraction:
+    return -upper(-value)
+
+
+def enclosure(value: arb) -> Interval:
+    return Interval(lower(value), upper(value))
+
+
+def root(value: Fraction) -> Interval:
+    """An enclosure of the square root."""
+    return enclosure(ball(value).sqrt())
+
+
+def is_positive(symmetric: fmpq_mat, *, strictly: bool = True) -> bool:
+    """Decide positive definiteness, or semidefiniteness, by exact elimination."""
+    if symmetric != symmetric.transpose():
+        return False
+    rows = symmetric.tolist()
+    while rows:
+        (pivot, *head), *rest = rows
+        if pivot < 0 or (pivot == 0 and (strictly or any(head))):
+            return False
+        rows = [
+            [entry - first * h / pivot for entry, h in zip(row, head, strict=True)] if first else row
+            for first, *row in rest
+        ]
+    return True

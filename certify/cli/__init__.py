@@ -1,0 +1,70 @@
+"""The `certify` command. Each subcommand is a module here that imports its work when it runs."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from dataclasses import asdict
+from importlib import import_module
+
+import click
+
+from certify import __version__
+from certify.errors import InputError, Problem, ToolFault
+
+COMMANDS = ("prove", "check", "simulate", "gate", "review", "tune", "init")
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = import_module(f"certify.cli.{cmd_name}").command
+        return command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="certify")
+def _certify() -> None:
+    """Prove a layered controller correct.
+
+    Exit codes: 0 proved, 1 violated or unproved, 2 bad input, 3 a fault of the tool.
+    """
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run the command line and return its exit code, which a subcommand gives as its result."""
+    as_json = "--json" in arguments
+    try:
+        return int(_certify.main(list(arguments), "certify", standalone_mode=False) or 0)
+    except click.Abort:
+        return _fail(130, [Problem("interrupted")], as_json)
+    except click.ClickException as error:
+        return _fail(2, [Problem(error.format_message())], as_json)
+    except InputError as error:
+        return _fail(2, error.problems, as_json)
+    except ToolFault as error:
+        return _fail(3, [Problem(f"FAULT OF THE TOOL: {error}")], as_json)
+    except Exception as error:
+        traceback.print_exc()
+        return _fail(3, [Problem(f"FAULT OF THE TOOL: {error!r}")], as_json)
+
+
+def _fail(code: int, problems: Sequence[Problem], as_json: bool) -> int:
+    for problem in problems:
+        click.echo(f"error: {problem}", err=True)
+    if as_json:
+        click.echo(json.dumps({"errors": [asdict(problem) for problem in problems]}))
+    return code
+
+
+def main() -> None:
+    # The matrices are small and sweeps use a process per core, so BLAS threads only compete.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,1 @@
+"""Files, units and expressions to a validated design."""

@@ -1,0 +1,155 @@
+"""A validated design, and the layered model that it may use. Data only."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from certify.interval import Interval
+
+if TYPE_CHECKING:
+    from sympy import Expr
+
+Terminal = Literal["none", "lmi", "best"]
+Tightening = Literal["open-loop", "tube", "best"]
+Matrix = tuple[tuple[Fraction, ...], ...]
+
+
+@dataclass(frozen=True)
+class Range:
+    """Two ends, as expressions in the parameters. A missing end is unbounded."""
+
+    low: Expr | None
+    high: Expr | None
+
+
+@dataclass(frozen=True)
+class Parameter:
+    domain: Literal["real", "positive", "nonnegative", "count"]
+    default: Expr | None  # May use mid(other parameter).
+
+
+@dataclass(frozen=True)
+class Signal:
+    """An input that the controllers know, with its derivative `der(name)`."""
+
+    range: Range
+    rate: Expr  # The bound on |der(name)|.
+
+
+@dataclass(frozen=True)
+class Command:
+    """What the planner sends: a fixed `value`, or its decision within `range`."""
+
+    value: Expr | None
+    range: Range | None
+    slew: Expr | None  # The largest change per period; without it, the limits size it.
+
+
+@dataclass(frozen=True)
+class Reference:
+    command: str
+    band: Range
+
+
+@dataclass(frozen=True)
+class Governor:
+    gain: Expr
+    smoothing: Expr
+    references: Mapping[str, Reference]
+    errors: Mapping[str, Expr]
+    repulsion: Mapping[str, tuple[Expr, Expr]]  # By limit: from its low end, from its high end.
+
+
+@dataclass(frozen=True)
+class Limit:
+    of: Expr
+    range: Range
+
+
+@dataclass(frozen=True)
+class Tracking:
+    """|of − command| ≤ tolerance at the end of every period."""
+
+    of: Expr
+    command: str
+    tolerance: Expr
+
+
+@dataclass(frozen=True)
+class PlannerState:
+    """A state that the planner predicts. In `next`, a signal means its sampled value."""
+
+    next: Expr
+    range: Range
+    advisory: bool  # Outside the optimisation and the verdict; it has no goal.
+    goal: Expr | None
+    weight: Expr | None
+    tolerance: Expr | None
+
+
+@dataclass(frozen=True)
+class Planner:
+    period: Expr
+    horizon: Expr
+    terminal: Terminal
+    tightening: Tightening
+    states: Mapping[str, PlannerState]
+    constraints: Mapping[str, Limit]  # On commands and sampled signals.
+
+
+@dataclass(frozen=True)
+class StartValue:
+    """A quantity that `[initial]` gives in place of a state."""
+
+    of: Expr
+    replaces: str
+
+
+@dataclass(frozen=True)
+class Model:
+    """A layered model. Names are plain `sympy.Symbol`s; der and mid are `sympy.Function`s."""
+
+    title: str
+    parameters: Mapping[str, Parameter]
+    states: Mapping[str, Expr]  # Each state's rate.
+    disturbances: Mapping[str, Range]
+    signals: Mapping[str, Signal]
+    controls: Mapping[str, Expr]  # Each control's law.
+    commands: Mapping[str, Command]
+    governor: Governor
+    limits: Mapping[str, Limit]
+    tracking: Mapping[str, Tracking]
+    planner: Planner
+    initial: Mapping[str, StartValue]
+    units: Mapping[str, str]  # Of every declared name, limit and tracked output; "" for none.
+    docs: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a design was read from."""
+
+    path: Path | None = None
+    lines: Mapping[str, int] = field(default_factory=dict)  # By key of `Design.values`.
+    files: tuple[Path, ...] = ()  # The model and matrix files that it uses.
+
+
+@dataclass(frozen=True)
+class Design:
+    """What is to be proved. Every value is exact and in the unit that the model declares."""
+
+    name: str
+    kind: Literal["layered", "loop"]
+    model_name: str  # As the design file gives it; "" for a single loop.
+    model: Mapping[str, Any]  # The equations, as a JSON document.
+    values: Mapping[str, Interval]  # "k1", "initial.V_gr", and for a loop "disturbances.w".
+    units: Mapping[str, str]  # By key of `values`.
+    defaulted: frozenset[str] = frozenset()  # Parameters that took the model's default.
+    lyapunov: tuple[Literal["P", "R"], Matrix] | None = None
+    terminal: Terminal | None = None  # With `tightening`, overrides the model's planner.
+    tightening: Tightening | None = None
+    source: Source = field(default=Source(), compare=False)

@@ -1,0 +1,107 @@
+"""Closed intervals with exact rational ends. A single value is an interval of no width."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+
+@dataclass(frozen=True, slots=True)
+class Interval:
+    """The set [low, high]. It is never empty, so no claim about it holds vacuously."""
+
+    low: Fraction
+    high: Fraction
+
+    def __post_init__(self) -> None:
+        if self.low > self.high:
+            raise ValueError(f"the interval [{self.low}, {self.high}] is empty")
+
+    @staticmethod
+    def of(value: Interval | Fraction | int) -> Interval:
+        if isinstance(value, Interval):
+            return value
+        exact = Fraction(value)
+        return Interval(exact, exact)
+
+    @staticmethod
+    def within(radius: Fraction) -> Interval:
+        return Interval(-radius, radius)
+
+    @property
+    def mid(self) -> Fraction:
+        return (self.low + self.high) / 2
+
+    @property
+    def radius(self) -> Fraction:
+        return (self.high - self.low) / 2
+
+    @property
+    def size(self) -> Fraction:
+        """The largest absolute value."""
+        return max(-self.low, self.high)
+
+    @property
+    def is_point(self) -> bool:
+        return self.low == self.high
+
+    @property
+    def ends(self) -> tuple[Fraction, ...]:
+        return (self.low,) if self.is_point else (self.low, self.high)
+
+    def __bool__(self) -> bool:
+        """False only for the single value zero."""
+        return bool(self.low or self.high)
+
+    def __contains__(self, other: Interval | Fraction | int) -> bool:
+        other = Interval.of(other)
+        return self.low <= other.low and other.high <= self.high
+
+    def clip(self, other: Interval) -> Interval:
+        """The intersection, of two intervals that are known to meet."""
+        return Interval(max(self.low, other.low), min(self.high, other.high))
+
+    def halves(self) -> tuple[Interval, Interval]:
+        return Interval(self.low, self.mid), Interval(self.mid, self.high)
+
+    def __neg__(self) -> Interval:
+        return Interval(-self.high, -self.low)
+
+    def __add__(self, other: Interval | Fraction | int) -> Interval:
+        other = Interval.of(other)
+        return Interval(self.low + other.low, self.high + other.high)
+
+    def __sub__(self, other: Interval | Fraction | int) -> Interval:
+        return self + -Interval.of(other)
+
+    def __mul__(self, other: Interval | Fraction | int) -> Interval:
+        products = [a * b for a in self.ends for b in Interval.of(other).ends]
+        return Interval(min(products), max(products))
+
+    def __truediv__(self, other: Interval | Fraction | int) -> Interval:
+        other = Interval.of(other)
+        if 0 in other:
+            raise ZeroDivisionError("division by a range that contains zero")
+        return self * Interval(1 / other.high, 1 / other.low)
+
+    def __pow__(self, power: int) -> Interval:
+        if power < 0:
+            return Interval.of(1) / self**-power
+        values = [end**power for end in self.ends]
+        if power and 0 in self:
+            values.append(Fraction(0))
+        return Interval(min(values), max(values))
+
+
+ZERO = Interval.of(0)
+
+
+def hull(intervals: Iterable[Interval]) -> Interval:
+    """The smallest interval that holds all of them."""
+    items = list(intervals)
+    return Interval(min(i.low for i in items), max(i.high for i in items))
+
+
+def dot(left: Sequence[Interval], right: Sequence[Interval | Fraction]) -> Interval:
+    return sum((a * b for a, b in zip(left, right, strict=True) if a), ZERO)

@@ -1,0 +1,70 @@
+"""A design with its witness, the checker's outcome and any counterexample."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+from certify.check.outcome import Bound, Obligation, Outcome
+from certify.design.schema import Design
+from certify.rounding import as_float
+
+if TYPE_CHECKING:
+    from certify.simulate.counterexample import Counterexample
+
+Verdict = Literal["proved", "violated", "unproved"]
+
+
+@dataclass(frozen=True)
+class Result:
+    design: Design
+    witness: Mapping[str, Any]
+    outcome: Outcome
+    counterexample: Counterexample | None = None
+    solver: str | None = None  # None where nothing was searched.
+
+    @property
+    def verdict(self) -> Verdict:
+        if self.outcome.proved:
+            return "proved"
+        return "violated" if self.counterexample else "unproved"
+
+    @property
+    def obligations(self) -> tuple[Obligation, ...]:
+        return self.outcome.obligations
+
+    @property
+    def bounds(self) -> Mapping[str, Bound]:
+        return self.outcome.bounds
+
+    def status(self, obligation: Obligation) -> Verdict:
+        if obligation.proved:
+            return "proved"
+        broken = self.counterexample and self.counterexample.obligation == obligation.id
+        return "violated" if broken else "unproved"
+
+    def to_json(self) -> dict[str, Any]:
+        """The object that `--json` prints, with every number rounded the safe way."""
+        summary: dict[str, Any] = {
+            "verdict": self.verdict,
+            "obligations": [self._entry(o) for o in self.obligations],
+            "advisories": [self._entry(o) for o in self.outcome.advisories],
+            "bounds": {
+                name: {"value": as_float(bound.value, "up"), "unit": bound.unit}
+                for name, bound in self.bounds.items()
+            },
+        }
+        if self.counterexample:
+            summary["counterexample"] = self.counterexample.summary()
+        return summary
+
+    def _entry(self, obligation: Obligation) -> dict[str, Any]:
+        return {
+            "id": obligation.id,
+            "status": self.status(obligation),
+            "margin": as_float(obligation.margin, "down", 4),
+            "sized": obligation.sized,
+            "message": obligation.message,
+            "parameters": list(obligation.parameters),
+        }

@@ -1,0 +1,1 @@
+"""Floating-point searches for witnesses. Nothing here is trusted."""

@@ -1,0 +1,1 @@
+"""The sanity check and the counterexample search. Nothing here proves anything."""

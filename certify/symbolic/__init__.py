@@ -1,0 +1,1 @@
+"""SymPy derivations: closed loop, error coordinates, constraint rows and mismatch."""
