@@ -73,7 +73,9 @@ def is_positive(symmetric: fmpq_mat, *, strictly: bool = True) -> bool:
         if pivot < 0 or (pivot == 0 and (strictly or any(head))):
             return False
         rows = [
-            [entry - first * h / pivot for entry, h in zip(row, head, strict=True)] if first else row
+            [entry - first * h / pivot for entry, h in zip(row, head, strict=True)]
+            if first
+            else row
             for first, *row in rest
         ]
     return True
