@@ -1,1 +1,23 @@
 """Files, units and expressions to a validated design."""
+
+from certify.design.document import from_document, to_document
+from certify.design.identity import differences, fingerprint
+from certify.design.load import load_design, read_value, with_values
+from certify.design.model import read_model
+from certify.design.modelfile import shipped_designs, shipped_models
+from certify.design.schema import Design, Model
+
+__all__ = [
+    "Design",
+    "Model",
+    "differences",
+    "fingerprint",
+    "from_document",
+    "load_design",
+    "read_model",
+    "read_value",
+    "shipped_designs",
+    "shipped_models",
+    "to_document",
+    "with_values",
+]

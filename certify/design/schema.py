@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 from certify.interval import Interval
 
@@ -16,6 +16,11 @@ if TYPE_CHECKING:
 Terminal = Literal["none", "lmi", "best"]
 Tightening = Literal["open-loop", "tube", "best"]
 Matrix = tuple[tuple[Fraction, ...], ...]
+
+PLANNER_OPTIONS: Mapping[str, tuple[str, ...]] = {
+    "terminal": get_args(Terminal),
+    "tightening": get_args(Tightening),
+}
 
 
 @dataclass(frozen=True)

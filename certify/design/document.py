@@ -1,0 +1,150 @@
+"""A design as the JSON that a certificate stores."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
+
+from certify.design.lyapunov import read_lyapunov
+from certify.design.model import read_model
+from certify.design.problems import Problems, one_of, quoted, text_of
+from certify.design.quantities import check_size
+from certify.design.schema import PLANNER_OPTIONS, Design, Model
+from certify.design.values import check_values, field_of, resolve_defaults, value_units
+from certify.errors import InputError
+from certify.interval import Interval
+from certify.rounding import exact_text, from_text
+
+_KEYS = ("name", "kind", "model_name", "model", "values", "defaulted", "lyapunov", "planner")
+
+
+def to_document(design: Design) -> dict[str, Any]:
+    """Each value is exact text, and a range is a pair. The order of the model's keys matters."""
+    lyapunov = {}
+    if design.lyapunov:
+        key, matrix = design.lyapunov
+        lyapunov[key] = [[exact_text(entry) for entry in row] for row in matrix]
+    options = {"terminal": design.terminal, "tightening": design.tightening}
+    return {
+        "name": design.name,
+        "kind": design.kind,
+        "model_name": design.model_name,
+        "model": _copy(design.model),
+        "values": {
+            key: exact_text(value.low) if value.is_point else [*map(exact_text, value.ends)]
+            for key, value in design.values.items()
+        },
+        "defaulted": sorted(design.defaulted),
+        "lyapunov": lyapunov,
+        "planner": {key: choice for key, choice in options.items() if choice},
+    }
+
+
+def from_document(document: object) -> Design:
+    """The design of a document that nobody vouches for. It reads no file and needs no Pint."""
+    problems = Problems()
+    top = problems.table("", document, _KEYS)
+    problems.raise_any()
+    for key in _KEYS:
+        with problems.at(key):
+            _check_part(key, top)
+    problems.raise_any()
+    values = {}
+    for key, raw in top["values"].items():
+        with problems.at(f"values.{key}"):
+            values[text_of(key)] = _interval(raw)
+    problems.raise_any()
+    design = Design(top["name"], top["kind"], top["model_name"], _copy(top["model"]), values, {})
+    if design.kind == "layered":
+        return _layered(design, top, problems)
+    if any(top[key] for key in ("model_name", "defaulted", "lyapunov", "planner")):
+        raise InputError("a single loop has no model name, defaults, [lyapunov] or [planner]")
+    from certify.design.loop import validate_loop
+
+    return replace(design, units=validate_loop(design.model, values))
+
+
+def _check_part(key: str, top: Mapping[str, Any]) -> None:
+    if key not in top:
+        raise InputError("missing")
+    raw = top[key]
+    if key in ("name", "model_name"):
+        text_of(raw)
+    elif key == "kind":
+        one_of(raw, ("layered", "loop"))
+    elif key == "defaulted":
+        if not isinstance(raw, list) or not all(isinstance(name, str) for name in raw):
+            raise InputError(f"expected a list of names, not {quoted(raw)}")
+    elif not isinstance(raw, dict):
+        raise InputError(f"expected a table, not {quoted(raw)}")
+
+
+def _layered(design: Design, top: Mapping[str, Any], problems: Problems) -> Design:
+    model, values = read_model(design.model), design.values
+    units = value_units(model)
+    problems.table("values", values, units)
+    for key in units:
+        if key not in values:
+            problems.add(f"values.{key}", "missing")
+    problems.raise_any()
+    check_values(model, values, problems, {})
+    defaulted = frozenset(top["defaulted"])
+    _check_defaults(model, values, defaulted, problems)
+    options = problems.table("planner", top["planner"], PLANNER_OPTIONS)
+    for key, choice in options.items():
+        with problems.at(f"planner.{key}"):
+            one_of(choice, PLANNER_OPTIONS[key])
+    lyapunov = read_lyapunov(top["lyapunov"], model.governor.errors, _number, problems)
+    problems.raise_any()
+    ordered = {key: values[key] for key in units}
+    return replace(
+        design, values=ordered, units=units, defaulted=defaulted, lyapunov=lyapunov, **options
+    )
+
+
+def _check_defaults(
+    model: Model, values: Mapping[str, Interval], defaulted: frozenset[str], problems: Problems
+) -> None:
+    """A value that is called a default holds the default; in a sweep it is wider."""
+    allowed = {name for name, p in model.parameters.items() if p.default is not None}
+    if extra := sorted(defaulted - allowed):
+        problems.add("defaulted", f"the model has no default for {quoted(extra[0])}")
+        return
+    expected = resolve_defaults(model, values, defaulted, problems)
+    for name in sorted(defaulted & expected.keys()):
+        if expected[name] not in values[name]:
+            problems.add(field_of(name), "is listed as a default, and differs from the model's")
+
+
+def _number(raw: object) -> Fraction:
+    if not isinstance(raw, str):
+        raise InputError(f"expected an exact number as text, not {quoted(raw)}")
+    try:
+        value = from_text(raw)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+    return check_size(value)
+
+
+def _interval(raw: object) -> Interval:
+    if not isinstance(raw, list) or len(raw) != 2:
+        return Interval.of(_number(raw))
+    low, high = map(_number, raw)
+    if low > high:
+        raise InputError("the range is reversed")
+    return Interval(low, high)
+
+
+def _copy(value: object, depth: int = 0) -> Any:
+    """A copy of JSON data of modest depth, with no floats: they are not exact."""
+    if depth > 16:
+        raise InputError("the model is nested deeper than the limit of 16")
+    if isinstance(value, Mapping) and all(isinstance(key, str) for key in value):
+        return {key: _copy(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_copy(item, depth + 1) for item in value]
+    if value is None or isinstance(value, str | int):
+        return value
+    raise InputError(f"a model holds text, whole numbers, lists and tables, not {quoted(value)}")

@@ -1,0 +1,211 @@
+"""Parse a user's expression into SymPy. The text is never evaluated as code.
+
+sum     = product {("+" | "-") product}
+product = signed {("*" | "/") signed}
+signed  = ("+" | "-") signed | atom [("^" | "**") signed]
+atom    = number | name | function "(" sum ")" | "(" sum ")"
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from hashlib import sha256
+from typing import NoReturn
+
+import sympy
+from sympy import Expr, Symbol
+
+from certify.design.expansion import measure
+from certify.design.numbers import DECIMAL, decimal, plain
+from certify.design.problems import printable, quoted, unknown
+from certify.errors import InputError
+
+MAX_LENGTH = 20_000
+MAX_NESTING = 40
+MAX_EXPONENT = 400
+_MAX_TOTAL_BITS = 100_000  # Of all the numbers and powers in one expression.
+
+der = sympy.Function("der")  # The derivative in time.
+mid = sympy.Function("mid")  # The middle of a parameter's range.
+
+_FUNCTIONS = {
+    "der": der,
+    "mid": mid,
+    "sin": sympy.sin,
+    "cos": sympy.cos,
+    "exp": sympy.exp,
+    "sqrt": sympy.sqrt,
+}
+_TOKEN = re.compile(rf"(?P<number>{DECIMAL})|(?P<name>[^\W\d]\w*)|\*\*|\S")
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
+_TIMES = ("*", "·", "×")
+
+
+def parse(text: str, symbols: Mapping[str, Symbol], functions: Collection[str] = ()) -> Expr:
+    """The expression, with exact numbers. It may use only these symbols and functions."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the expression is longer than the limit of {MAX_LENGTH} characters")
+    parser = _Parser(plain(text), symbols, functions)
+    result = parser.sum()
+    if parser.token:
+        parser.unexpected("an operator")
+    measure(result)
+    return result
+
+
+def check_name(name: str) -> None:
+    """Refuse a name that an expression could not use."""
+    if not _NAME.fullmatch(name):
+        raise InputError("a name is a letter from A to Z, then up to 63 letters, digits or _")
+    if name in ("der", "mid", "inf"):
+        raise InputError(f"{name} is a reserved word; choose another name")
+
+
+class _Parser:
+    def __init__(self, text: str, symbols: Mapping[str, Symbol], functions: Collection[str]):
+        self.text, self.symbols, self.functions = text, symbols, functions
+        self.matches = _TOKEN.finditer(text)
+        self.depth = self.bits = 0
+        self.token = ""
+        self.advance()
+
+    def advance(self) -> str:
+        """Move on, and return the token that is left behind. The end is the token ""."""
+        passed, match = self.token, next(self.matches, None)
+        self.token = match[0] if match else ""
+        self.kind = match.lastgroup if match else None
+        self.start = match.start() if match else len(self.text.rstrip())
+        return passed
+
+    def fail(self, message: str, column: int) -> NoReturn:
+        before = ("…" if column > 50 else "") + printable(self.text[max(0, column - 50) : column])
+        line = before + printable(self.text[column:], 30)
+        raise InputError(f"{message}\n    {line}\n    {' ' * len(before)}^") from None
+
+    def unexpected(self, wanted: str) -> NoReturn:
+        message = f"expected {wanted}, not {quoted(self.token) if self.token else 'the end'}"
+        if self.token == ",":
+            message += "; a number has a decimal point and no comma"
+        elif self.kind or self.token == "(":
+            message += "; write * for a product"
+        self.fail(message, self.start)
+
+    @contextmanager
+    def pointing_at(self, column: int) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.fail(str(error), column)
+
+    def sum(self) -> Expr:
+        terms = [self.product()]
+        while self.token in ("+", "-"):
+            terms.append(self.product() if self.advance() == "+" else -self.product())
+        return sympy.Add(*terms)
+
+    def product(self) -> Expr:
+        factors = [self.signed()]
+        while self.token in (*_TIMES, "/"):
+            operator, column = self.advance(), self.start
+            factor = self.signed()
+            factors.append(self.power(factor, -1, column) if operator == "/" else factor)
+        return sympy.Mul(*factors)
+
+    def signed(self) -> Expr:
+        self.depth += 1
+        if self.depth > MAX_NESTING:
+            self.fail(f"nested deeper than the limit of {MAX_NESTING}", self.start)
+        if self.token in ("+", "-"):
+            result = self.signed() if self.advance() == "+" else -self.signed()
+        else:
+            result = self.atom()
+            if self.token in ("^", "**"):
+                self.advance()
+                column, exponent = self.start, self.signed()
+                if not exponent.is_Integer:
+                    self.fail("an exponent must be a whole number", column)
+                result = self.power(result, int(exponent), column)
+        self.depth -= 1
+        return result
+
+    def power(self, base: Expr, exponent: int, column: int) -> Expr:
+        with self.pointing_at(column):
+            if abs(exponent) > MAX_EXPONENT:
+                raise InputError(f"the exponent is past the limit of ±{MAX_EXPONENT}")
+            size = measure(base) ** exponent
+            self.spend(size.top.bits + size.bottom.bits)
+            if exponent <= 0 and _is_zero(base):
+                raise InputError("division by zero" if exponent else "0^0 has no value")
+        return sympy.Pow(base, exponent)
+
+    def spend(self, bits: int) -> None:
+        self.bits += bits
+        if self.bits > _MAX_TOTAL_BITS:
+            raise InputError("the numbers together are past the limit of about 30,000 digits")
+
+    def atom(self) -> Expr:
+        column, kind = self.start, self.kind
+        if self.token == "(":
+            return self.bracket()
+        if not kind:
+            self.unexpected("a number, a name or (")
+        word = self.advance()
+        if kind == "number":
+            with self.pointing_at(column):
+                value = decimal(word)
+                number = sympy.Rational(value.numerator, value.denominator)
+                self.spend(measure(number).top.bits)
+            return number
+        if word in self.functions and (self.token == "(" or word not in self.symbols):
+            argument = self.bracket()
+            with self.pointing_at(column):
+                return _call(word, argument)
+        if word in self.symbols:
+            return self.symbols[word]
+        if word in _FUNCTIONS:
+            self.fail(f"{word}() cannot be used here", column)
+        if self.token == "(":
+            self.fail(unknown("function", word, self.functions), column)
+        self.fail(unknown("name", word, self.symbols), column)
+
+    def bracket(self) -> Expr:
+        if self.token != "(":
+            self.fail("expected (", self.start)
+        self.advance()
+        result = self.sum()
+        if self.token != ")":
+            self.unexpected("an operator or )")
+        self.advance()
+        return result
+
+
+def _call(name: str, argument: Expr) -> Expr:
+    measure(argument)
+    if name == "mid" and not argument.is_Symbol:
+        raise InputError("mid() takes the name of a parameter")
+    if not argument.free_symbols:
+        # SymPy evaluates constants when it compares them, and exp(exp(exp(99))) would not end.
+        if not argument.is_Rational or (name == "exp" and abs(argument) > MAX_EXPONENT):
+            raise InputError(f"{name}() of a constant takes a plain number of moderate size")
+        if name == "sqrt" and argument < 0:
+            raise InputError("the square root of a negative number")
+    return _FUNCTIONS[name](argument)
+
+
+def _is_zero(expression: Expr) -> bool:
+    """Whether it is zero for all values, as (a + 1)*a - a^2 - a is.
+
+    A rational function is tried at one point that is drawn from its own text. A wrong answer, of
+    negligible chance, can only refuse an expression.
+    """
+    if expression.is_Atom or expression.atoms(sympy.Function):
+        return bool(expression == 0)
+    seed = repr(sorted(symbol.name for symbol in expression.free_symbols))
+    point = {
+        symbol: sympy.Integer(int.from_bytes(sha256(f"{seed}{symbol.name}".encode()).digest()[:8]))
+        for symbol in expression.free_symbols
+    }
+    has_root = any(not power.exp.is_Integer for power in expression.atoms(sympy.Pow))
+    return not has_root and bool(expression.xreplace(point) == 0)

@@ -1,0 +1,96 @@
+"""Load a design file, and change a design's values."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from certify.design.layered import SECTIONS, read_layered_design
+from certify.design.model import in_order, read_model
+from certify.design.problems import Problems, closest, unknown
+from certify.design.quantities import read_quantity
+from certify.design.schema import Design, Model
+from certify.design.text import Read
+from certify.design.tomlfile import TomlFile, read_toml
+from certify.design.values import check_values, resolve_defaults, resolve_key
+from certify.interval import Interval
+
+
+def load_design(
+    path: str | os.PathLike[str], set: Mapping[str, object] | None = None, read: Read | None = None
+) -> Design:
+    """The design in a file, with the values in `set` in place of the file's.
+
+    `read` gives the bytes of the design and of each file that it names, and raises
+    FileNotFoundError for one that it lacks. By default they come from the disk.
+    """
+    file = read_toml(Path(path), read)
+    if "model" in file.data:
+        return read_layered_design(file, set or {})
+    _refuse_unless_loop(file)
+    from certify.design.loop import read_loop_design
+
+    return read_loop_design(file, set or {})
+
+
+def _refuse_unless_loop(file: TomlFile) -> None:
+    """Say what a file with no `model` is, where the errors of a single loop would mislead."""
+    problems, data = Problems(file), file.data
+    nested = [key for key, table in data.items() if isinstance(table, dict) and "model" in table]
+    if not data:
+        problems.add("", "the file is empty; `certify init hess` writes an example design")
+    elif "governor" in data and "states" in data:
+        problems.add("", "this is a model file; give a design that names it with `model = ...`")
+    elif typo := next((key for key in data if closest(key, ["model"], 0.75)), None):
+        problems.add(typo, unknown("key", typo, ["model"]))
+    elif all(key in SECTIONS for key in data):
+        if nested:
+            problems.add(f"{nested[0]}.model", "`model` belongs above the first [table]")
+        else:
+            problems.add("model", "missing: a design names a model, or gives [dynamics]")
+    problems.raise_any()
+
+
+def read_value(design: Design, name: str, text: object) -> tuple[str, Interval]:
+    """The key that the name means, and the value or range in that key's unit."""
+    problems = Problems()
+    with problems.at(name):
+        key = resolve_key(name, design.values)
+        return key, read_quantity(text, design.units[key])
+    raise problems.error()
+
+
+def with_values(design: Design, changes: Mapping[str, Interval], *, swept: bool = False) -> Design:
+    """The design with other values, validated again. Defaults that depend on them follow.
+
+    With `swept`, each point of a changed range is a design of its own, so a default of mid(x)
+    covers the whole range of x.
+    """
+    problems, changed = Problems(), {}
+    for name, value in changes.items():
+        key, changed[key] = read_value(design, name, value)
+    values = {**design.values, **changed}
+    if design.kind == "loop":
+        from certify.design.loop import validate_loop
+
+        validate_loop(design.model, values)
+        return replace(design, values=values)
+    model, defaulted = read_model(design.model), design.defaulted - changed.keys()
+    stale = _dependents(model, defaulted, changed)
+    values |= resolve_defaults(model, values, stale, problems, changed if swept else ())
+    check_values(model, values, problems, {key: key for key in changed})
+    problems.raise_any()
+    return replace(design, values=values, defaulted=defaulted)
+
+
+def _dependents(
+    model: Model, defaulted: frozenset[str], changed: Mapping[str, Interval]
+) -> list[str]:
+    defaults = {n: p.default for n, p in model.parameters.items() if n in defaulted}
+    found: list[str] = []
+    for name in in_order(defaults):
+        if any(s.name in changed or s.name in found for s in defaults[name].free_symbols):
+            found.append(name)
+    return found

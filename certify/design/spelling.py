@@ -1,0 +1,156 @@
+"""The units that may be written, and their text as a product of powers. Needs no Pint.
+
+The list is closed, so no prefix or plural makes a unit by accident: "As" is the ampere-second.
+"""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from functools import lru_cache
+
+from certify.design.numbers import plain
+from certify.design.problems import quoted, unknown
+from certify.errors import InputError
+
+Powers = tuple[tuple[str, int], ...]
+
+MAX_LENGTH = 100
+MAX_POWER = 12
+
+_PI = "3.14159265358979323846264338328"
+
+PREFIXES = {"p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "k": 3, "M": 6, "G": 9}
+_PREFIX_NAMES = ("pico", "nano", "micro", "milli", "centi", "kilo", "mega", "giga")
+
+# Symbol: its definition for Pint, the prefixes that it takes, and its names.
+# Mega is left off where capitals are a known way to write something else: MF is often microfarad.
+UNITS = {
+    "s": ("[time]", "pnum", "second sec"),
+    "m": ("[length]", "numck", "metre meter"),
+    "kg": ("[mass]", "", "kilogram"),
+    "A": ("[current]", "pnumk", "ampere amp"),
+    "K": ("[temperature]", "m", "kelvin"),
+    "mol": ("[substance]", "umk", "mole"),
+    "degC": ("[celsius]", "", "celsius"),  # An offset scale converts to nothing.
+    "degF": ("[fahrenheit]", "", "fahrenheit"),
+    "rad": ("[]", "um", "radian"),
+    "pu": ("rad", "", ""),
+    "percent": ("rad / 100", "", ""),
+    "ppm": ("rad / 1000000", "", ""),
+    "deg": (f"{_PI} * rad / 180", "", "degree"),
+    "rev": ("360 * deg", "", "revolution turn"),
+    "g": ("kg / 1000", "um", "gram"),
+    "t": ("1000 * kg", "", "tonne"),
+    "min": ("60 * s", "", "minute"),
+    "h": ("3600 * s", "", "hour hr"),
+    "day": ("24 * h", "", ""),
+    "Hz": ("1 / s", "mkMG", "hertz"),
+    "rpm": ("rev / min", "", ""),
+    "L": ("m ** 3 / 1000", "um", "litre liter l"),
+    "inch": ("0.0254 * m", "", ""),
+    "ft": ("0.3048 * m", "", "foot feet"),
+    "lb": ("0.45359237 * kg", "", "pound"),
+    "N": ("kg * m / s ** 2", "umkM", "newton"),
+    "lbf": ("4.4482216152605 * N", "", ""),
+    "Nm": ("N * m", "mk", ""),
+    "Pa": ("N / m ** 2", "kMG", "pascal"),
+    "bar": ("100000 * Pa", "m", ""),
+    "psi": ("lbf / inch ** 2", "", ""),
+    "J": ("N * m", "umkMG", "joule"),
+    "W": ("J / s", "umkMG", "watt"),
+    "VA": ("W", "kM", "var"),
+    "Ws": ("W * s", "mk", ""),
+    "Wh": ("W * h", "mkMG", ""),
+    "V": ("W / A", "numk", "volt"),
+    "Vs": ("V * s", "um", ""),
+    "C": ("A * s", "pnumk", "coulomb"),
+    "As": ("A * s", "umk", ""),
+    "Ah": ("A * h", "umk", ""),
+    "F": ("C / V", "pnumk", "farad"),
+    "ohm": ("V / A", "umkMG", "Ohm Ohms Ω"),
+    "S": ("A / V", "num", "siemens"),
+    "H": ("V * s / A", "num", "henry"),
+    "Wb": ("V * s", "um", "weber"),
+    "T": ("Wb / m ** 2", "um", "tesla"),
+}
+
+
+def _spellings() -> dict[str, str]:
+    long_prefix = dict(zip(PREFIXES, _PREFIX_NAMES, strict=True))
+    table = {"%": "percent", "°": "deg", "°C": "degC", "°F": "degF"}
+    for symbol, (_, prefixes, names) in UNITS.items():
+        for prefix in ("", *prefixes):
+            for name in (symbol, *names.split()):
+                table[prefix + name] = prefix + symbol
+                if len(name) > 2 and name.islower():
+                    full = long_prefix.get(prefix, "") + name
+                    table[full] = table[full + "s"] = prefix + symbol
+    return table
+
+
+_SPELLINGS = _spellings()
+_TOKEN = re.compile(r"(?:\^|\*\*) *(?:[-+]?[0-9]+|\([-+]?[0-9]+\))|°?[^\W\d_]+|[0-9]+|\S")
+
+
+@lru_cache(maxsize=4096)
+def powers(text: str) -> Powers:
+    """A unit as sorted pairs of symbol and power: "kA/s²" is (("kA", 1), ("s", -2))."""
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the unit is longer than the limit of {MAX_LENGTH} characters")
+    normal = unicodedata.normalize("NFKC", plain(text).replace("º", "°")).replace("μ", "u")
+    # Data sheets write s-1 and m2.
+    tokens = _TOKEN.findall(re.sub(r"(?<=[^\W\d_])(?=-?[0-9])", "^", normal))[::-1]
+    if tokens[-1:] == ["/"]:
+        tokens.append("1")
+    total = _product(tokens, text) if tokens else Counter()
+    if tokens:
+        raise InputError(f"cannot read the unit {quoted(text)}")
+    return tuple(sorted((symbol, power) for symbol, power in total.items() if power))
+
+
+def _product(tokens: list[str], text: str) -> Counter[str]:
+    """Consume tokens from the end of the list, up to a closing bracket."""
+    total, divided = _factor(tokens, text), False
+    while tokens and tokens[-1] != ")":
+        operator = tokens.pop() if tokens[-1] in ("*", "×", "·", ".", "/") else " "
+        if divided and operator not in ("*", "/"):
+            raise InputError(f"the unit {quoted(text)} is ambiguous: put brackets after the /")
+        if operator == "/":
+            total.subtract(_factor(tokens, text))
+            divided = True
+        else:
+            total.update(_factor(tokens, text))
+    return total
+
+
+def _factor(tokens: list[str], text: str) -> Counter[str]:
+    token = tokens.pop() if tokens else ""
+    factor: Counter[str] = Counter()
+    if token == "(":
+        factor = _product(tokens, text)
+        if not tokens:
+            raise InputError(f"the unit {quoted(text)} lacks a closing bracket")
+        tokens.pop()
+    elif token in _SPELLINGS:
+        factor[_SPELLINGS[token]] = 1
+    elif token.isalpha():
+        raise InputError(_unknown_unit(token))
+    elif token != "1" or tokens[-1:] not in ([], ["/"], [")"]):
+        raise InputError(f"cannot read the unit {quoted(text)}")
+    if tokens and (match := re.fullmatch(r"(?:\^|\*\*) *\(?([-+]?[0-9]+)\)?", tokens[-1])):
+        tokens.pop()
+        factor = Counter({symbol: power * int(match[1]) for symbol, power in factor.items()})
+    if any(abs(power) > MAX_POWER for power in factor.values()):
+        raise InputError(f"a power in the unit {quoted(text)} is past the limit of {MAX_POWER}")
+    return factor
+
+
+def _unknown_unit(word: str) -> str:
+    if word.upper() in ("MF", "MFD"):
+        return f"{quoted(word)} is ambiguous: write mF for millifarad or uF for microfarad"
+    if same_letters := [s for s in _SPELLINGS if s.casefold() == word.casefold()]:
+        guesses = " or ".join(map(quoted, same_letters))
+        return f"unknown unit {quoted(word)}; capitals matter: did you mean {guesses}?"
+    return unknown("unit", word, _SPELLINGS)

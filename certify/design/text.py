@@ -1,0 +1,80 @@
+"""Read a user's file as text, however an editor or a spreadsheet saved it."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from certify.errors import InputError, Problem
+
+Read = Callable[[Path], bytes]
+
+MAX_FILE_BYTES = 1_000_000
+
+# UTF-32 comes first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
+_LINE_END = re.compile(r"\r\r\n|\r\n|\r")
+
+
+def read_bytes(path: Path, read: Read | None = None, limit: int = MAX_FILE_BYTES) -> bytes:
+    """The file's content, from the disk or through `read`, if it is at most `limit` bytes."""
+    try:
+        if read:
+            data = read(path)
+        else:
+            with path.open("rb") as stream:
+                data = stream.read(limit + 1)
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise _refusal(path, "no such file") from None
+    except (OSError, ValueError) as error:
+        if isinstance(error, IsADirectoryError):
+            raise _refusal(path, "this is a folder, and a file was expected") from None
+        cause = getattr(error, "strerror", None) or error
+        raise _refusal(path, f"cannot read: {cause}") from None
+    if len(data) > limit:
+        raise _refusal(path, f"the file is larger than the limit of {limit / 1e6:g} MB")
+    return data
+
+
+def decode(data: bytes, path: Path | str) -> str:
+    """UTF-8, UTF-16, UTF-32 or Windows-1252 as text with no byte-order mark and plain line ends."""
+    for encoding in _encodings(data):
+        try:
+            text = data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+        if _BINARY.search(text):
+            break
+        # DOS tools end a file with Ctrl-Z.
+        return _LINE_END.sub("\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    raise _refusal(path, "this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+
+
+def read_text(path: Path, read: Read | None = None, limit: int = MAX_FILE_BYTES) -> str:
+    return decode(read_bytes(path, read, limit), path)
+
+
+def _encodings(data: bytes) -> tuple[str, ...]:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return (encoding,)
+    # Unmarked UTF-16 shows in its zeros: the high byte of every ASCII character.
+    even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
+    if even != odd:
+        return ("utf-16-be" if even > odd else "utf-16-le",)
+    return ("utf-8", "cp1252")
+
+
+def _refusal(path: Path | str, message: str) -> InputError:
+    return InputError(Problem(message, file=str(path)))
