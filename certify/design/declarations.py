@@ -17,6 +17,7 @@ from certify.design.spelling import powers
 from certify.errors import InputError
 
 MAX_ENTRIES = 1000  # In one table.
+MAX_TOTAL_LENGTH = 100_000  # Of all the expressions.
 
 Entries = dict[str, dict[str, Any]]
 
@@ -52,6 +53,7 @@ class Declarations:
         self.units: dict[str, str] = {}
         self.docs: dict[str, str] = {}
         self.equations: list[Equation] = []
+        self.length = 0
 
     def entries(
         self, field: str, raw: object, required: str, optional: str = "", *, needed: bool = True
@@ -118,6 +120,11 @@ class Declarations:
         with self.problems.at(field):
             if isinstance(raw, bool) or not isinstance(raw, str | int):
                 raise InputError(f"expected an expression in quotes or a number, not {quoted(raw)}")
+            self.length += len(str(raw))
+            if self.length > MAX_TOTAL_LENGTH:
+                raise InputError(
+                    f"the equations are past the limit of {MAX_TOTAL_LENGTH} characters"
+                )
             result = parse(str(raw), self.symbols, scope.functions)
             self._check_scope(result, scope)
             self.equations.append(Equation(field, result, unit))

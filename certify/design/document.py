@@ -108,8 +108,7 @@ def _check_defaults(
     model: Model, values: Mapping[str, Interval], defaulted: frozenset[str], problems: Problems
 ) -> None:
     """A value that is called a default holds the default; in a sweep it is wider."""
-    allowed = {name for name, p in model.parameters.items() if p.default is not None}
-    if extra := sorted(defaulted - allowed):
+    if extra := sorted(defaulted - model.defaults.keys()):
         problems.add("defaulted", f"the model has no default for {quoted(extra[0])}")
         return
     expected = resolve_defaults(model, values, defaulted, problems)

@@ -25,6 +25,7 @@ from certify.errors import InputError
 MAX_LENGTH = 20_000
 MAX_NESTING = 40
 MAX_EXPONENT = 400
+MAX_ORDER = 8
 _MAX_TOTAL_BITS = 100_000  # Of all the numbers and powers in one expression.
 
 der = sympy.Function("der")  # The derivative in time.
@@ -162,8 +163,11 @@ class _Parser:
             argument = self.bracket()
             with self.pointing_at(column):
                 return _call(word, argument)
-        if word in self.symbols:
-            return self.symbols[word]
+        if word not in self.symbols:
+            self.refuse_name(word, column)
+        return self.symbols[word]
+
+    def refuse_name(self, word: str, column: int) -> NoReturn:
         if word in _FUNCTIONS:
             self.fail(f"{word}() cannot be used here", column)
         if self.token == "(":
@@ -185,6 +189,8 @@ def _call(name: str, argument: Expr) -> Expr:
     measure(argument)
     if name == "mid" and not argument.is_Symbol:
         raise InputError("mid() takes the name of a parameter")
+    if name == "der" and _order(argument) >= MAX_ORDER:
+        raise InputError(f"der() is nested deeper than the limit of {MAX_ORDER}")
     if not argument.free_symbols:
         # SymPy evaluates constants when it compares them, and exp(exp(exp(99))) would not end.
         if not argument.is_Rational or (name == "exp" and abs(argument) > MAX_EXPONENT):
@@ -192,6 +198,11 @@ def _call(name: str, argument: Expr) -> Expr:
         if name == "sqrt" and argument < 0:
             raise InputError("the square root of a negative number")
     return _FUNCTIONS[name](argument)
+
+
+def _order(expression: Expr) -> int:
+    """How deep der() is nested."""
+    return max(map(_order, expression.args), default=0) + int(expression.func == der)
 
 
 def _is_zero(expression: Expr) -> bool:

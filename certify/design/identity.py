@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import fields, is_dataclass
+from dataclasses import is_dataclass, replace
 from hashlib import sha256
 
 from sympy import Expr, sstr
@@ -12,11 +12,11 @@ from sympy import Expr, sstr
 from certify.design.model import read_model
 from certify.design.problems import printable
 from certify.design.schema import Design
-from certify.design.spelling import powers
+from certify.design.spelling import powers, spell
 from certify.interval import Interval
 from certify.rounding import exact_text
 
-_PROSE = ("title", "docs")
+_KINDS = {"layered": "layered", "loop": "a single loop"}
 _UNORDERED = ("parameters", "units", "governor.repulsion")
 
 
@@ -26,15 +26,16 @@ def fingerprint(design: Design) -> str:
 
 
 def differences(a: Design, b: Design) -> list[str]:
-    """Each difference as "k1: 560 1/s^2 against 600 1/s^2", `a` first. None if the same design."""
+    """Each difference, as "k1: 560 1/s^2 against 600 1/s^2" with `a` first."""
     if a.kind != b.kind:
-        return [f"one is a single loop and the other is layered: {a.kind} against {b.kind}"]
+        return [f"the kind of design: {_KINDS[a.kind]} against {_KINDS[b.kind]}"]
     first, second = _facts(a), _facts(b)
     lines = []
     for key in first | second:
         if first.get(key) != second.get(key):
-            sides = (_side(facts, key, d.units) for facts, d in ((first, a), (second, b)))
-            lines.append(f"{printable(key)}: {' against '.join(sides)}")
+            sides = [_side(facts, key, d.units) for facts, d in ((first, a), (second, b))]
+            change = " against ".join(sides) if sides[0] != sides[1] else "differs"
+            lines.append(f"{printable(key)}: {change}")
     return lines
 
 
@@ -48,37 +49,36 @@ def _facts(design: Design) -> dict[str, str]:
     """All that a proof depends on, by the place where it stands."""
     facts = {"the kind": design.kind} | {key: _exact(v) for key, v in design.values.items()}
     if design.lyapunov:
-        key, matrix = design.lyapunov
+        letter, matrix = design.lyapunov
         rows = (f"[{', '.join(map(exact_text, row))}]" for row in matrix)
-        facts[f"lyapunov.{key}"] = f"[{', '.join(rows)}]"
+        facts[f"lyapunov.{letter}"] = f"[{', '.join(rows)}]"
     if design.kind == "loop":
-        parts = {key: json.dumps(part, ensure_ascii=False) for key, part in design.model.items()}
-        return facts | {f"the model's {key}": part for key, part in parts.items()}
-    model = read_model(design.model)
-    equations = dict(_flatten("", model))
-    equations |= {f"units.{name}": _unit(unit) for name, unit in model.units.items()}
-    for key, choice in (("terminal", design.terminal), ("tightening", design.tightening)):
-        own = equations.pop(f"planner.{key}")
-        facts[f"planner.{key}"] = choice or own
-    return facts | {f"the model's {key}": text for key, text in equations.items()}
+        # A loop's values are in SI units, whose spellings only label them.
+        parts = {key: part for key, part in design.model.items() if key != "units"}
+    else:
+        model = read_model(design.model)
+        parts = {key: part for key, part in vars(model).items() if key not in ("title", "docs")}
+        parts["units"] = {name: spell(powers(unit)) for name, unit in model.units.items()}
+        parts["planner"] = replace(model.planner, terminal="best", tightening="best")
+        facts["planner.terminal"] = design.terminal or model.planner.terminal
+        facts["planner.tightening"] = design.tightening or model.planner.tightening
+    for key, part in parts.items():
+        facts |= {f"the model's {path}": text for path, text in _flatten(key, part)}
+    return facts
 
 
 def _flatten(path: str, part: object) -> Iterator[tuple[str, str]]:
-    if is_dataclass(part):
-        for field in fields(part):
-            if path or field.name not in _PROSE:
-                yield from _flatten(f"{path}.{field.name}".lstrip("."), getattr(part, field.name))
-    elif isinstance(part, Mapping):
-        if path not in _UNORDERED:
-            yield f"order of {path}", ", ".join(part)
-        for name, item in part.items():
+    if isinstance(part, Mapping) and path not in _UNORDERED:
+        yield f"order of {path}", json.dumps(list(part), ensure_ascii=False)
+    if isinstance(part, Mapping) or is_dataclass(part):
+        for name, item in (part if isinstance(part, Mapping) else vars(part)).items():
             yield from _flatten(f"{path}.{name}", item)
+    elif isinstance(part, Expr | tuple):
+        yield path, sstr(part).replace("**", "^")
+    elif isinstance(part, str):
+        yield path, part.replace(" ", "")
     elif part is not None:
-        yield path, sstr(part).replace("**", "^") if isinstance(part, Expr | tuple) else str(part)
-
-
-def _unit(unit: str) -> str:
-    return "*".join(name if power == 1 else f"{name}^{power}" for name, power in powers(unit))
+        yield path, json.dumps(part, ensure_ascii=False)
 
 
 def _exact(value: Interval) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from certify.design.lyapunov import read_lyapunov
@@ -28,13 +28,13 @@ _OPTIONS = {f"planner.{key}": choices for key, choices in PLANNER_OPTIONS.items(
 
 def read_layered_design(file: TomlFile, overrides: Mapping[str, object]) -> Design:
     problems, name, document = Problems(file), "", None
-    problems.table("", file.data, SECTIONS)
     with problems.at("name"):
         name = read_name(file)
     with problems.at("model"):
         model_file = open_model(file)
         document = read_model_file(model_file)
     if document is None:
+        problems.table("", file.data, SECTIONS)
         raise problems.error()
     model = read_model(document)
     units = value_units(model)
@@ -48,9 +48,9 @@ def read_layered_design(file: TomlFile, overrides: Mapping[str, object]) -> Desi
                 options[key] = one_of(raw, _OPTIONS[key])
             else:
                 values[key] = read_quantity(raw, units[key])
-    defaulted = {n for n, p in model.parameters.items() if p.default is not None} - given.keys()
+    defaulted = model.defaults.keys() - given.keys()
     for key in units:
-        if key not in {*given, *defaulted, *misspelt}:
+        if not (key in given or key in defaulted or key in misspelt):
             problems.add(field_of(key), _missing(model, key, units[key]))
     values = resolve_defaults(model, values, defaulted, problems)
     # A default outside its domain follows from a value that is reported in its own place.
@@ -81,42 +81,44 @@ def _given(
     file: TomlFile, model: Model, units: Mapping[str, str], problems: Problems
 ) -> tuple[dict[str, Any], set[str]]:
     """What the file gives by key, and the keys that it has misspelt or misplaced."""
-    homes = {field_of(key): key for key in (*units, *_OPTIONS)}
+    keys = {field_of(key): key for key in (*units, *_OPTIONS)}
     given, misspelt = {}, set()
-    for section in ("parameters", "initial", "planner"):
-        names = [f.partition(".")[2] for f in homes if f.startswith(f"{section}.")]
-        table = problems.table(section, file.data.get(section))
+    for section in ("", "parameters", "initial", "planner"):
+        prefix = section and f"{section}."
+        table = problems.table(section, file.data.get(section)) if section else file.data
+        names = [f.removeprefix(prefix) for f in keys if f.startswith(prefix)]
+        names = names if section else list(SECTIONS)
         for name, raw in table.items():
-            field = f"{section}.{name}"
-            if field in homes:
-                given[homes[field]] = raw
-                continue
-            meant, message = _stray(section, name, names, table, homes, model)
-            problems.add(field, message)
-            misspelt.add(homes.get(meant, ""))
-        if section not in file.data and any(closest(key, SECTIONS) == section for key in file.data):
-            misspelt.update(homes[f"{section}.{name}"] for name in names)
+            if name not in names:
+                meant, message = _stray(prefix, name, names, table, keys, model)
+                problems.add(prefix + name, message)
+                misspelt |= {key for f, key in keys.items() if f"{f}.".startswith(f"{meant}.")}
+            elif section:
+                given[keys[prefix + name]] = raw
     return given, misspelt
 
 
 def _stray(
-    section: str,
+    prefix: str,
     name: str,
     names: list[str],
     table: Mapping[str, Any],
-    homes: Mapping[str, str],
+    fields: Iterable[str],
     model: Model,
 ) -> tuple[str, str]:
-    """The field that an unknown key was meant to be, and the message."""
-    for home in homes:
-        if home.partition(".")[2] == name:
-            return home, f"{name} belongs in [{home.partition('.')[0]}]"
+    """The field or section that an unknown key was meant to be, and the message."""
+    for field in fields:
+        section, _, key = field.partition(".")
+        if key == name:
+            return field, f"{name} belongs in [{section}]"
+    if prefix and name in SECTIONS:
+        return "", f"{name} belongs above the first [table]"
     for stand_in, start in model.initial.items():
-        if section == "initial" and start.replaces == name:
-            return f"initial.{stand_in}", f"the start gives {stand_in} in place of {name}"
+        if prefix == "initial." and start.replaces == name:
+            return prefix + stand_in, f"the start gives {stand_in} in place of {name}"
     absent = [other for other in names if other not in table]
     if meant := closest(name, absent):
-        return f"{section}.{meant}", unknown("key", name, absent)
+        return prefix + meant, unknown("key", name, absent)
     return "", unknown("key", name, names)
 
 

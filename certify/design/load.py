@@ -13,8 +13,9 @@ from certify.design.problems import Problems, closest, unknown
 from certify.design.quantities import read_quantity
 from certify.design.schema import Design, Model
 from certify.design.text import Read
-from certify.design.tomlfile import TomlFile, read_toml
+from certify.design.tomlfile import BrokenTomlError, TomlFile, read_toml
 from certify.design.values import check_values, resolve_defaults, resolve_key
+from certify.errors import InputError
 from certify.interval import Interval
 
 
@@ -26,13 +27,33 @@ def load_design(
     `read` gives the bytes of the design and of each file that it names, and raises
     FileNotFoundError for one that it lacks. By default they come from the disk.
     """
-    file = read_toml(Path(path), read)
+    try:
+        file = read_toml(Path(path), read)
+    except BrokenTomlError as error:
+        raise _with_the_rest(error, set or {}) from None
+    return _read_design(file, set or {})
+
+
+def _with_the_rest(error: BrokenTomlError, overrides: Mapping[str, object]) -> InputError:
+    """The syntax errors, and the problems on the file's other lines."""
+    problems = Problems()
+    problems.found += error.problems
+    broken = {(problem.file, problem.line) for problem in error.problems}
+    try:
+        if error.mended:
+            _read_design(error.mended, overrides)
+    except InputError as more:
+        problems.found += [p for p in more.problems if (p.file, p.line) not in broken]
+    return problems.error()
+
+
+def _read_design(file: TomlFile, overrides: Mapping[str, object]) -> Design:
     if "model" in file.data:
-        return read_layered_design(file, set or {})
+        return read_layered_design(file, overrides)
     _refuse_unless_loop(file)
     from certify.design.loop import read_loop_design
 
-    return read_loop_design(file, set or {})
+    return read_loop_design(file, overrides)
 
 
 def _refuse_unless_loop(file: TomlFile) -> None:
@@ -88,7 +109,7 @@ def with_values(design: Design, changes: Mapping[str, Interval], *, swept: bool 
 def _dependents(
     model: Model, defaulted: frozenset[str], changed: Mapping[str, Interval]
 ) -> list[str]:
-    defaults = {n: p.default for n, p in model.parameters.items() if n in defaulted}
+    defaults = {n: d for n, d in model.defaults.items() if n in defaulted}
     found: list[str] = []
     for name in in_order(defaults):
         if any(s.name in changed or s.name in found for s in defaults[name].free_symbols):

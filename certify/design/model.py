@@ -312,9 +312,8 @@ class ModelReader(Declarations):
 
     def _check_substitution(self, model: Model) -> None:
         """Controls and defaults can be put in place: with no circle, and within the size limits."""
-        defaults = {n: p.default for n, p in model.parameters.items() if p.default is not None}
         with self.problems.at("parameters"):
-            in_order(defaults)
+            in_order(model.defaults)
         sizes: dict[Expr, Size] = {}
         with self.problems.at("controls"):
             for name in in_order(model.controls):

@@ -37,7 +37,7 @@ def shipped_designs() -> dict[str, Path]:
 def open_model(design: TomlFile) -> TomlFile:
     """The model file that a design names."""
     name = text_of(design.data["model"])
-    if any(mark in name for mark in "./\\"):
+    if name.lower().endswith(".toml") or "/" in name or "\\" in name:
         path, read = design.beside(name), design.read
     elif name in shipped_models():
         path, read = shipped_models()[name], _shipped(design.read)
@@ -66,6 +66,8 @@ def _shipped(read: Read | None) -> Read:
 
 def read_model_file(file: TomlFile) -> dict[str, Any]:
     """The file's JSON document, once its form and its units are found right."""
+    if "model" in file.data or "dynamics" in file.data:
+        raise InputError(f"{file.path} is a design, and a model file was expected")
     problems = Problems(file)
     document = {key: _as_json(value) for key, value in file.data.items()}
     reader = ModelReader(document, problems)

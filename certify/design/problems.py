@@ -70,7 +70,7 @@ class Problems:
         return [key for key in required if key not in given and key not in suggested]
 
     def error(self) -> InputError:
-        ordered = sorted(self.found, key=lambda p: (p.file or "", p.line or 0))
+        ordered = sorted(self.found, key=lambda p: (p.file is None, p.file or "", p.line or 0))
         return InputError(*dict.fromkeys(ordered))
 
     def raise_any(self) -> None:
@@ -116,7 +116,7 @@ def text_of(raw: object) -> str:
 
 
 def check_format(raw: object) -> None:
-    if type(raw) is not int or raw != 1:
+    if raw is True or raw not in (1, "1"):
         raise InputError(f"this version of certify reads format 1, not {quoted(raw)}")
 
 

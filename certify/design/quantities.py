@@ -86,7 +86,7 @@ def si_unit(raw: object) -> str:
     second = written.second
     relative = second is None or (written.tolerance and second.unit == "%")
     unit = written.first.unit or ("" if relative or not second else second.unit)
-    return "" if unit in ("", "%", "percent", "ppm") else coherent(unit)
+    return unit and coherent(unit)
 
 
 def check_size(value: Fraction) -> Fraction:

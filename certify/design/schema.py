@@ -133,6 +133,10 @@ class Model:
     units: Mapping[str, str]  # Of every declared name, limit and tracked output; "" for none.
     docs: Mapping[str, str]
 
+    @property
+    def defaults(self) -> dict[str, Expr]:
+        return {name: p.default for name, p in self.parameters.items() if p.default is not None}
+
 
 @dataclass(frozen=True)
 class Source:

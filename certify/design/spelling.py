@@ -8,6 +8,8 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
+from fractions import Fraction
 from functools import lru_cache
 
 from certify.design.numbers import plain
@@ -25,7 +27,7 @@ PREFIXES = {"p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "k": 3, "M": 6, "G": 9
 _PREFIX_NAMES = ("pico", "nano", "micro", "milli", "centi", "kilo", "mega", "giga")
 
 # Symbol: its definition for Pint, the prefixes that it takes, and its names.
-# Mega is left off where capitals are a known way to write something else: MF is often microfarad.
+# Mega is left off where it is rarer than a slip of the shift key. MF is often even microfarad.
 UNITS = {
     "s": ("[time]", "pnum", "second sec"),
     "m": ("[length]", "numck", "metre meter"),
@@ -102,19 +104,33 @@ def powers(text: str) -> Powers:
     normal = unicodedata.normalize("NFKC", plain(text).replace("º", "°")).replace("μ", "u")
     # Data sheets write s-1 and m2.
     tokens = _TOKEN.findall(re.sub(r"(?<=[^\W\d_])(?=-?[0-9])", "^", normal))[::-1]
-    if tokens[-1:] == ["/"]:
-        tokens.append("1")
     total = _product(tokens, text) if tokens else Counter()
     if tokens:
         raise InputError(f"cannot read the unit {quoted(text)}")
     return tuple(sorted((symbol, power) for symbol, power in total.items() if power))
 
 
+def spell(items: Iterable[tuple[str, Fraction | int]]) -> str:
+    """The text of a product of powers."""
+    top: list[str] = []
+    bottom: list[str] = []
+    for symbol, power in items:
+        size = abs(Fraction(power))
+        text = symbol if size == 1 else f"{symbol}^{size if size.denominator == 1 else f'({size})'}"
+        (top if power > 0 else bottom).append(text)
+    return "/".join(["*".join(top) or "1", *bottom]) if top or bottom else ""
+
+
 def _product(tokens: list[str], text: str) -> Counter[str]:
     """Consume tokens from the end of the list, up to a closing bracket."""
-    total, divided = _factor(tokens, text), False
+    if tokens[-2:] in (["1"], [")", "1"], ["/", "1"]):
+        tokens.pop()
+        total: Counter[str] = Counter()
+    else:
+        total = Counter() if tokens[-1:] == ["/"] else _factor(tokens, text)
+    divided = False
     while tokens and tokens[-1] != ")":
-        operator = tokens.pop() if tokens[-1] in ("*", "×", "·", ".", "/") else " "
+        operator = tokens.pop() if tokens[-1] in ("*", "×", "·", ".", "-", "/") else " "
         if divided and operator not in ("*", "/"):
             raise InputError(f"the unit {quoted(text)} is ambiguous: put brackets after the /")
         if operator == "/":
@@ -137,7 +153,7 @@ def _factor(tokens: list[str], text: str) -> Counter[str]:
         factor[_SPELLINGS[token]] = 1
     elif token.isalpha():
         raise InputError(_unknown_unit(token))
-    elif token != "1" or tokens[-1:] not in ([], ["/"], [")"]):
+    else:
         raise InputError(f"cannot read the unit {quoted(text)}")
     if tokens and (match := re.fullmatch(r"(?:\^|\*\*) *\(?([-+]?[0-9]+)\)?", tokens[-1])):
         tokens.pop()
@@ -150,6 +166,10 @@ def _factor(tokens: list[str], text: str) -> Counter[str]:
 def _unknown_unit(word: str) -> str:
     if word.upper() in ("MF", "MFD"):
         return f"{quoted(word)} is ambiguous: write mF for millifarad or uF for microfarad"
+    if word.startswith("M") and word[1:] in UNITS and f"m{word[1:]}" in _SPELLINGS:
+        return (
+            f"{quoted(word)} is ambiguous: write m{word[1:]} for milli, or e6 {word[1:]} for mega"
+        )
     if same_letters := [s for s in _SPELLINGS if s.casefold() == word.casefold()]:
         guesses = " or ".join(map(quoted, same_letters))
         return f"unknown unit {quoted(word)}; capitals matter: did you mean {guesses}?"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
@@ -22,6 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _BINARY = re.compile(r"[\x00-\x08\x0e-\x19]")
+_STRAY = re.compile("[\udc80-\udcff]")
+_FOREIGN = re.compile(r"[^\x00-\x7f]{4}")  # Rare in western text, usual in another code page.
 _LINE_END = re.compile(r"\r\r\n|\r\n|\r")
 
 
@@ -49,31 +52,46 @@ def read_bytes(path: Path, read: Read | None = None, limit: int = MAX_FILE_BYTES
 
 def decode(data: bytes, path: Path | str) -> str:
     """UTF-8, UTF-16, UTF-32 or Windows-1252 as text with no byte-order mark and plain line ends."""
-    for encoding in _encodings(data):
-        try:
-            text = data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        if _BINARY.search(text):
-            break
-        # DOS tools end a file with Ctrl-Z.
-        return _LINE_END.sub("\n", text.lstrip("\ufeff").rstrip("\x1a"))
-    raise _refusal(path, "this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+    try:
+        encoding = _wide_or_marked(data)
+        text = data.decode(encoding) if encoding else _narrow(data)
+    except UnicodeDecodeError:
+        text = None
+    if text is None or _BINARY.search(text):
+        raise _refusal(path, "this is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+    if not encoding and _FOREIGN.search(text) and text.encode() != data:
+        logging.getLogger("certify").warning(
+            "warning: %s is read as Windows-1252; if its text looks wrong, save it as UTF-8", path
+        )
+    # DOS tools end a file with Ctrl-Z.
+    return _LINE_END.sub("\n", text.lstrip("\ufeff").rstrip("\x1a"))
 
 
 def read_text(path: Path, read: Read | None = None, limit: int = MAX_FILE_BYTES) -> str:
     return decode(read_bytes(path, read, limit), path)
 
 
-def _encodings(data: bytes) -> tuple[str, ...]:
+def _wide_or_marked(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
-            return (encoding,)
+            return encoding
     # Unmarked UTF-16 shows in its zeros: the high byte of every ASCII character.
     even, odd = data[:4096:2].count(0), data[1:4096:2].count(0)
-    if even != odd:
-        return ("utf-16-be" if even > odd else "utf-16-le",)
-    return ("utf-8", "cp1252")
+    if abs(even - odd) > min(len(data), 4096) / 8:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _narrow(data: bytes) -> str:
+    """UTF-8, Windows-1252, or UTF-8 with a few stray bytes of Windows-1252."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        text = data.decode(errors="surrogateescape")
+    strays = len(_STRAY.findall(text))
+    if len(text) - len(text.encode("ascii", "ignore")) <= 2 * strays:
+        return data.decode("cp1252")
+    return _STRAY.sub(lambda m: m[0].encode(errors="surrogateescape").decode("cp1252"), text)
 
 
 def _refusal(path: Path | str, message: str) -> InputError:

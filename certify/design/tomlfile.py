@@ -15,12 +15,13 @@ from certify.design.text import MAX_FILE_BYTES, Read, read_bytes, read_text
 from certify.errors import InputError, Problem
 
 MAX_NESTING = 16
+_MAX_REREAD = 200_000  # Characters that are parsed again in search of more syntax errors.
 
 _TOKEN = re.compile(
     r'''(?P<comment>\#[^\n]*)
     |(?P<string>"""(?:[^"\\]|\\.|"{1,2}(?!"))*+(?:"{3,5})? | \'\'\'(?:[^']|'{1,2}(?!'))*+(?:'{3,5})?
         | "(?:[^"\\\n]|\\[^\n])*+"? | '[^'\n]*+'?)
-    |(?P<curly>[“„”][^"“”\n]{0,1000}+["“”] | ‘[^‘’\n]{0,1000}+’)
+    |(?P<curly>[“„”][^"“„”\n]{0,1000}+["“”] | ‘[^‘’\n]{0,1000}+’)
     |(?P<word>[A-Za-z0-9_+-]+)
     |(?P<space>[ \t]+)
     |(?P<mark>.)''',
@@ -29,6 +30,7 @@ _TOKEN = re.compile(
 # What word processors and web pages put in place of TOML's own characters.
 _TYPOGRAPHY = {"−": "-", "–": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u3000": " "}
 _INVISIBLE = "\u200b\ufeff"
+_FENCE = re.compile(r"\A```[a-z]*(?=\n)|(?<=\n)```\n*\Z")  # Copied along with an example.
 _POSITION = re.compile(r" \(at (?:line (\d+), column \d+|end of document)\)$")
 _ASSIGNMENT = re.compile(r"\s*([^=#\[]*?)\s*=\s*([^#]*)")
 
@@ -58,14 +60,41 @@ class TomlFile:
         return read_bytes(path, self.read, limit)
 
 
+class BrokenTomlError(InputError):
+    """Syntax errors. `mended` is the file with the bad values emptied, to find more problems in."""
+
+    mended: TomlFile | None = None
+
+
 def read_toml(path: Path, read: Read | None = None) -> TomlFile:
-    text = _TOKEN.sub(_plain, read_text(path, read))
-    lines = _key_lines(text, path)
-    try:
-        data = tomllib.loads(text, parse_float=_decimal)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(_syntax_problem(str(error), text, lines, path)) from None
-    return TomlFile(path, text, data, lines, read)
+    text = _TOKEN.sub(_plain, _FENCE.sub("", read_text(path, read)))
+    problems: list[Problem] = []
+    file = None
+    while file is None:
+        lines = _key_lines(text, path)
+        try:
+            file = TomlFile(path, text, tomllib.loads(text, parse_float=_decimal), lines, read)
+        except tomllib.TOMLDecodeError as error:
+            rows = text.rstrip("\n").split("\n")
+            problem = _syntax_problem(str(error), rows, lines, path)
+            if any(earlier.line == problem.line for earlier in problems):
+                break
+            problems.append(problem)
+            if len(problems) * len(text) > _MAX_REREAD:
+                break
+            text = _mend(rows, (problem.line or 1) - 1, "given twice" in problem.message)
+    if file and not problems:
+        return file
+    broken = BrokenTomlError(*problems)
+    broken.mended = file
+    raise broken
+
+
+def _mend(rows: list[str], index: int, drop: bool) -> str:
+    """The text with the value on one row emptied, or with that row dropped."""
+    if assignment := _ASSIGNMENT.match(rows[index][:200]):
+        rows[index] = "" if drop else f'{assignment[1]} = ""'
+    return "\n".join(rows)
 
 
 def _decimal(text: str) -> Decimal | str:
@@ -127,12 +156,14 @@ def _key_lines(text: str, path: Path) -> dict[str, int]:
     return lines
 
 
-def _syntax_problem(message: str, text: str, lines: Mapping[str, int], path: Path) -> Problem:
-    rows = text.rstrip("\n").split("\n")
+def _syntax_problem(message: str, rows: list[str], lines: Mapping[str, int], path: Path) -> Problem:
     position = _POSITION.search(message)
     line = min(int(position[1]), len(rows)) if position and position[1] else len(rows)
-    field = next((key for key in reversed(list(lines)) if lines[key] == line), None)
     cause = printable(_POSITION.sub("", message))
+    if cause == "Unclosed array":  # Noticed on a later line than the one that opens it.
+        line = max((start for start in lines.values() if start <= line), default=line)
+        cause = "a comma or a closing ] is missing in this list"
+    field = next((printable(key) for key in reversed(list(lines)) if lines[key] == line), None)
     if assignment := _ASSIGNMENT.match(rows[line - 1][:200]):
         cause = _hint(cause, assignment[1], assignment[2].strip()) or cause
     shown = printable(rows[line - 1].expandtabs(1))
@@ -142,6 +173,8 @@ def _syntax_problem(message: str, text: str, lines: Mapping[str, int], path: Pat
 def _hint(cause: str, key: str, value: str) -> str | None:
     if cause.startswith("Cannot overwrite"):
         return f"{printable(key)} is given twice"
+    if cause == r"Illegal character '\n'":
+        return "the closing quote is missing"
     if not value:
         return "the value is missing"
     if re.fullmatch(r"[-+]?[0-9]+(,[0-9]+)+", value):

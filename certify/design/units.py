@@ -9,7 +9,7 @@ from operator import mul
 from typing import TYPE_CHECKING, Any
 
 from certify.design.problems import printable
-from certify.design.spelling import PREFIXES, UNITS, powers
+from certify.design.spelling import PREFIXES, UNITS, powers, spell
 from certify.errors import InputError
 from certify.rounding import show
 
@@ -30,7 +30,7 @@ def _registry() -> Any:
 
     lines = [f"{prefix}- = 1e{power}" for prefix, power in PREFIXES.items()]
     lines += [f"{symbol} = {definition}" for symbol, (definition, _, _) in UNITS.items()]
-    return pint.UnitRegistry(lines, non_int_type=Fraction)  # type: ignore[arg-type]
+    return pint.UnitRegistry(lines, non_int_type=Fraction)
 
 
 @lru_cache(maxsize=4096)
@@ -65,8 +65,9 @@ def factor(written: str, declared: str) -> Fraction:
     cycles = [not used.isdisjoint(_CYCLES) for used in symbols]
     if cycles[0] != cycles[1] and (cycles[0] or not symbols[0].isdisjoint(_ANGLES)):
         raise InputError(f"{expected}; between Hz and a rate, a factor of 2π would be a guess")
-    if symbols[0] & {"rev", "rpm"} and symbols[1].isdisjoint(_ANGLES):
-        raise InputError(f"{expected}; from turns, a factor of 2π would be a guess")
+    for one, other in (symbols, symbols[::-1]):
+        if one & {"rev", "rpm"} and other.isdisjoint(_ANGLES):
+            raise InputError(f"{expected}; with turns, a factor of 2π would be a guess")
     return Fraction(source.magnitude) / Fraction(target.magnitude)
 
 
@@ -75,9 +76,11 @@ def coherent(unit: str) -> str:
     quantity = _quantity(unit)
     if quantity.magnitude == 1:
         return unit
+    if unit.strip() in _CYCLES:
+        return "Hz"
     if any(symbol in _ANGLES for symbol, _ in powers(unit)):
-        return _text((str(name), power) for name, power in quantity.unit_items())
-    return _name(quantity / quantity.magnitude)
+        return spell(quantity.unit_items())
+    return _name(quantity / quantity.magnitude) if quantity.dimensionality else ""
 
 
 def check_equation(expression: Expr, expected: str | None, units: Mapping[str, str]) -> None:
@@ -142,8 +145,4 @@ def _name(quantity: _Quantity) -> str:
     for name in ("1/s", "1/s^2", "1/V", "A*s", *names):
         if _alike(quantity, _quantity(name)):
             return scale + name
-    return scale + _text((str(name), power) for name, power in quantity.unit_items())
-
-
-def _text(items: Any) -> str:
-    return "*".join(name if power == 1 else f"{name}^{power}" for name, power in items)
+    return scale + spell(quantity.unit_items())

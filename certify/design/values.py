@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Collection, Iterator, Mapping
-from pathlib import Path
 
 import sympy
 from sympy import Expr
@@ -30,11 +30,10 @@ def read_name(file: TomlFile) -> str:
     with problems.at("name"):
         name = text_of(file.data.get("name", ""))
     problems.raise_any()
-    return name if name.strip() else _stem(file.path)
-
-
-def _stem(path: Path) -> str:
-    return path.stem.encode(errors="replace").decode()
+    if not name.strip():
+        name = file.path.stem.encode(errors="replace").decode()
+    # macOS stores an accent apart from its letter, and fonts set the joined form better.
+    return unicodedata.normalize("NFC", name) if any(map(unicodedata.combining, name)) else name
 
 
 def resolve_key(name: str, keys: Collection[str]) -> str:
@@ -76,9 +75,9 @@ def resolve_defaults(
     Each point of a `swept` range is a design of its own, so there mid(x) is x.
     """
     result = {key: value for key, value in values.items() if key not in defaulted}
-    defaults, moving = {name: model.parameters[name].default for name in defaulted}, set(swept)
-    for name in in_order(dict(sorted(defaults.items()))):
-        default: Expr = defaults[name]
+    defaults, moving = {n: d for n, d in model.defaults.items() if n in defaulted}, set(swept)
+    for name in in_order(defaults):
+        default = defaults[name]
         inputs = {symbol.name for symbol in default.free_symbols}
         if not inputs <= result.keys():
             continue

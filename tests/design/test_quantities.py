@@ -1,0 +1,142 @@
+from decimal import Decimal
+from fractions import Fraction
+
+import numpy as np
+import pint
+import pytest
+
+from certify.design.quantities import read_ends, read_quantity, si_unit
+from certify.design.spelling import UNITS
+from certify.design.units import coherent, factor
+from certify.errors import InputError
+from certify.interval import Interval
+
+
+@pytest.mark.parametrize(
+    ("raw", "unit", "value"),
+    [
+        ("500ms", "s", "1/2"),
+        *((f"4700 {micro}F", "F", "0.0047") for micro in "µμu"),
+        ("4.7×10⁻³ F", "F", "0.0047"),
+        ("4.7\u00a0mF", "F", "0.0047"),
+        *((f"5 {unit}", "A*s", "5") for unit in ("A·s", "A⋅s", "A s", "A.s", "A-s", "As", "C")),
+        ("54 Ah", "A*s", "194400"),
+        ("2500 mAh", "A*s", "9000"),
+        *((f"560{unit}", "1/s^2", "560") for unit in (" s⁻²", " s^-2", " s-2", "/s²", " 1/s**2")),
+        ("21/s", "1/s", "21"),
+        ("1/380 1/V", "1/V", "1/380"),
+        ("25 rad/s", "1/s", "25"),
+        ("8 kA/s", "A/s", "8000"),
+        ("4.7 kΩ", "ohm", "4700"),
+        ("2 minutes", "s", "120"),
+        ("−3 A", "A", "-3"),
+        ("5 %", "", "0.05"),
+        ("20 °C", "degC", "20"),
+        ("2 kHz", "Hz", "2000"),
+        ("30°", "rev", "1/12"),
+        ("7", "kV", "7"),
+        (0.1, "V", "1/10"),
+        (np.float64(0.1), "V", "1/10"),
+        (np.int64(3), "V", "3"),
+        (Decimal("1e-3"), "V", "1/1000"),
+        (Fraction(1, 3), "V", "1/3"),
+    ],
+)
+def test_reads_a_value_exactly(raw, unit, value):
+    assert read_quantity(raw, unit) == Interval.of(Fraction(value))
+
+
+@pytest.mark.parametrize(
+    "raw",
+    [
+        "5 mF ± 10%",
+        "5mF+/-10 %",
+        "5 mF ± 500 uF",
+        "(5 ± 0.5) mF",
+        "0.005 ± 0.0005 F",
+        "[4.5 mF, 5.5 mF]",
+        "[4.5, 5.5] mF",
+        "4.5mF:5.5mF",
+        "0.0045:0.0055",
+        "4.5 mF to 5500 µF",
+        ["4.5 mF", "0.0055 F"],
+        (0.0045, 0.0055),
+        Interval(Fraction("0.0045"), Fraction("0.0055")),
+    ],
+)
+def test_reads_a_range(raw):
+    assert read_quantity(raw, "F") == Interval(Fraction("0.0045"), Fraction("0.0055"))
+
+
+def test_a_tolerance_of_a_negative_value_is_in_order():
+    assert read_quantity("-10 A ± 10%", "A") == Interval(Fraction(-11), Fraction(-9))
+
+
+def test_one_sided_ranges():
+    assert read_ends([Decimal("-inf"), "2 kV"], "V") == (None, 2000)
+    assert read_ends("[0, inf]", "V") == (0, None)
+    with pytest.raises(InputError, match="reversed"):
+        read_ends(["inf", 0], "V")
+
+
+@pytest.mark.parametrize(
+    ("raw", "unit", "cause"),
+    [
+        *((text, "V", "ambiguous") for text in ("1,500 V", "1 500 V", "1'500 V", "1.500,5 V")),
+        ("4700 MF", "F", "mF for millifarad or uF for microfarad"),
+        ("10 MV", "V", "ambiguous"),
+        ("4.7 ± 0.5 mF", "F", "give both numbers a unit"),
+        ([1, "5 kV"], "V", "give both numbers a unit"),
+        ("5% ± 1%", "", "ambiguous"),
+        ("1 J/kg K", "J/kg/K", "brackets"),
+        ("25 Hz", "1/s", "2π"),
+        ("25 rad/s", "Hz", "2π"),
+        ("60 rpm", "1/s", "2π"),
+        ("20 °C", "K", "offset"),
+        ("5 as", "A*s", 'did you mean "As"'),
+        ("5 mS", "s", "another dimension"),
+        ("5 V", "", "plain number"),
+        ("4k7", "ohm", "unknown unit"),
+        ("1 h 30 min", "s", "cannot read the unit"),
+        ("1-2", "V", "expected a number"),
+        ("1 s^9^9^9", "s", "cannot read the unit"),
+        ("1 ((km^9)^9)^9", "m", "past the limit"),
+        ("1e999999999", "V", "past the limit"),
+        ("1e200", "V", "1e100"),
+        (10**5000, "V", "past the limit"),
+        ("1/0", "V", "division by zero"),
+        (float("nan"), "V", "NaN"),
+        ([0, float("inf")], "V", "finite"),
+        (" ", "V", "missing"),
+        (True, "V", "not true"),
+        ([2, 1], "V", "reversed"),
+        (["1 V", "900 mV"], "V", "reversed"),
+        ("1 V ± -1 V", "V", "negative"),
+        ([1, 2, 3], "V", "a list of 3"),
+        ([[1, 2], 3], "V", "a list of 2"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_refuses(raw, unit, cause):
+    with pytest.raises(InputError) as caught:
+        read_quantity(raw, unit)
+    assert cause in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("raw", "unit"),
+    [("4.7 mF ± 5%", "F"), ("2 Ah", "A*s"), ("5 kHz", "Hz"), ("3 rpm", "rad/s"), ([0, 1], "")],
+)
+def test_an_undeclared_unit_is_the_plain_si_one(raw, unit):
+    assert si_unit(raw) == unit
+
+
+def test_every_unit_agrees_with_pints_own_definitions():
+    theirs = pint.UnitRegistry()
+    names = {"rev": "turn", "Nm": "N*m", "As": "A*s", "Vs": "V*s", "Ws": "W*s", "pu": "rad"}
+    for symbol, (_, prefixes, _) in UNITS.items():
+        for prefix in ("", *prefixes) if symbol not in ("degC", "degF") else ():
+            base = coherent(prefix + symbol)
+            one = theirs.Quantity(1, prefix + names.get(symbol, symbol))
+            expected = one.to(names.get(base, base)).magnitude
+            assert float(factor(prefix + symbol, base)) == pytest.approx(expected, rel=1e-12)
