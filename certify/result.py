@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import TYPE_CHECKING, Any, Literal
 
-from certify.check.outcome import Bound, Obligation, Outcome
+from certify.check.outcome import Bound, Obligation, Outcome, Quantity
 from certify.design.schema import Design
-from certify.rounding import as_float
+from certify.rounding import as_float, exact_text
 
 if TYPE_CHECKING:
     from certify.simulate.counterexample import Counterexample
@@ -52,7 +53,12 @@ class Result:
             "advisories": [self._entry(o) for o in self.outcome.advisories],
             "bounds": {
                 name: {"value": as_float(bound.value, "up"), "unit": bound.unit}
+                | ({} if bound.lmi is None else {"lmi": as_float(bound.lmi, "up")})
                 for name, bound in self.bounds.items()
+            },
+            "deploy": {
+                item.name: {"value": _exact(item.value), "unit": item.unit}
+                for item in self.outcome.deploy
             },
         }
         if self.counterexample:
@@ -66,5 +72,21 @@ class Result:
             "margin": as_float(obligation.margin, "down", 4),
             "sized": obligation.sized,
             "message": obligation.message,
+            "numbers": {
+                label: {"value": _safe(number), "unit": number.unit}
+                for label, number in obligation.numbers.items()
+            },
             "parameters": list(obligation.parameters),
+            "rests_on": list(obligation.rests_on),
         }
+
+
+def _safe(number: Quantity) -> float:
+    return as_float(number.value, "down" if number.round == "down" else "up")
+
+
+def _exact(value: Fraction | Sequence[Any] | str) -> Any:
+    """A value to deploy as exact text, or as rows of it."""
+    if isinstance(value, Fraction):
+        return exact_text(value)
+    return value if isinstance(value, str) else [_exact(part) for part in value]

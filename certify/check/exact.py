@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from fractions import Fraction
+from itertools import product
 
-from flint import arb, fmpq, fmpq_mat
+from flint import arb, ctx, fmpq, fmpq_mat
 
 from certify.interval import Interval
 
 Rows = Sequence[Sequence[Fraction]]
 
 _LARGEST_EXPONENT = 4000
+_MOST_RANGES = 12
 
 
 class Refused(Exception):
     """A rule does not accept its witness. The text says why, to the user."""
+
+
+def precise() -> AbstractContextManager[None]:
+    """The working precision of balls. It bears on how narrow they are, never on soundness."""
+    context: AbstractContextManager[None] = ctx.workprec(128)
+    return context
 
 
 def rational(value: Fraction | int) -> fmpq:
@@ -61,6 +70,12 @@ def enclosure(value: arb) -> Interval:
 def root(value: Fraction) -> Interval:
     """An enclosure of the square root."""
     return enclosure(ball(value).sqrt())
+
+
+def corners(box: Sequence[Interval]) -> list[tuple[Fraction, ...]]:
+    if sum(not side.is_point for side in box) > _MOST_RANGES:
+        raise Refused(f"more than {_MOST_RANGES} entries of one inequality are ranges")
+    return list(product(*(side.ends for side in box)))
 
 
 def is_positive(symmetric: fmpq_mat, *, strictly: bool = True) -> bool:

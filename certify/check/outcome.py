@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import Literal
 
 from certify.check.contracts import Contract, open_clauses
-from certify.rounding import Direction
+from certify.rounding import Direction, show
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,9 @@ class Quantity:
     value: Fraction
     unit: str = ""
     round: Direction = "up"
+
+    def __str__(self) -> str:
+        return f"{show(self.value, self.round)} {self.unit}".rstrip()
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Obligation:
     numbers: Mapping[str, Quantity] = field(default_factory=dict)  # By plain-text label.
     parameters: tuple[str, ...] = ()  # The keys of `Design.values` that bear on it.
     sized: bool = False  # A witness is sized to just meet it, so its margin ranks nothing.
+    rests_on: tuple[str, ...] = ()  # Where it fails only for want of others: those obligations.
 
 
 @dataclass(frozen=True)
@@ -88,4 +92,4 @@ class Outcome:
     def tightest(self) -> list[Obligation]:
         """The refusals, then the obligations whose margins tell something, worst first."""
         ranked = (o for o in self.obligations if not (o.sized and o.proved))
-        return sorted(ranked, key=lambda o: (o.proved, o.margin))
+        return sorted(ranked, key=lambda o: (o.proved, bool(o.rests_on), o.margin))

@@ -36,6 +36,17 @@ class Witness:
             self.refuse(f"a list of {most if most == least else f'{least} to {most}'} items")
         return [Witness(item, f"{self.path}[{i}]") for i, item in enumerate(self.data)]
 
+    def names(self) -> list[str]:
+        """The keys of a table, or none if it is absent."""
+        if self and not isinstance(self.data, dict):
+            self.refuse("a table")
+        return list(self.data) if isinstance(self.data, dict) else []
+
+    def text(self) -> str:
+        if not isinstance(self.data, str):
+            self.refuse("text")
+        return self.data
+
     def rational(self) -> Fraction:
         try:
             return from_text(self.data if isinstance(self.data, str) else "")

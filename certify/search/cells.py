@@ -14,23 +14,34 @@ from certify.interval import Interval
 # A cell's leaf witness and its score: a margin, so that larger is better and above 0 is a pass.
 Attempt = Callable[[Values], tuple[dict[str, Any], float]]
 
+_NEAR = 0.02
+
 
 def search_cells(
-    values: Values, keys: Collection[str], attempt: Attempt, most: int = 64, seconds: float = 20.0
+    values: Values,
+    keys: Collection[str],
+    attempt: Attempt,
+    most: int = 64,
+    seconds: float = 20.0,
+    polish: int = 0,
 ) -> dict[str, Any]:
-    """Halve the worst cell along one of `keys` until all pass, or a single point of it fails."""
+    """Halve the worst cell along one of `keys` until all pass, or a single point of it fails.
+
+    Up to `polish` cells are also spent on bringing a passing score near that of a single point.
+    """
     deadline = time.process_time() + seconds
     root, score = attempt(values)
     ranged = [key for key in keys if not values[key].is_point]
-    if score > 0 or not ranged:
+    if not ranged or (score > 0 and not polish):
         return root
     # A range matters as much as the score gains when it alone shrinks to its middle.
     gains = {key: abs(attempt(_centred(values, [key]))[1] - score) + 1e-3 for key in ranged}
     order = count()
     heap = [(score, next(order), values, gains, root)]
-    while heap[0][0] <= 0 and len(heap) < most and time.process_time() < deadline:
-        _, _, box, gains, node = heapq.heappop(heap)
-        if attempt(_centred(box, ranged))[1] <= 0:
+    while len(heap) < (polish if heap[0][0] > 0 else most) and time.process_time() < deadline:
+        score, _, box, gains, node = heapq.heappop(heap)
+        best = attempt(_centred(box, ranged))[1]
+        if best <= 0 or (score > 0 and best - score < _NEAR):
             break
         key = max(gains, key=gains.__getitem__)
         node.clear()

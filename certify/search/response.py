@@ -37,12 +37,8 @@ def search_response(
     if not slowest > 1e-14 * np.abs(poles).max():
         return None
     balanced, (scale, _) = matrix_balance(centre, permute=False, separate=True)
-    shifted = balanced / slowest + _RATE_SHARE * np.eye(len(a))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        gram = solve_continuous_lyapunov(shifted.T, -np.eye(len(a)))
     try:
-        metric = np.linalg.cholesky((gram + gram.T) / 2).T / scale
+        metric = np.linalg.cholesky(_gram(balanced / slowest)).T / scale
     except np.linalg.LinAlgError:
         return None
     (tick,) = texts([0.02 / np.abs(poles).max()], 2)
@@ -53,6 +49,19 @@ def search_response(
         "tick": tick,
         "steps": [[length, len(list(run))] for length, run in groupby(lengths)],
     }
+
+
+def _gram(a: Array) -> Array:
+    """P with AᵀP + PA ≤ −2·share·P, for a slowest rate of 1. Well separated modes weigh alike."""
+    modes = np.linalg.eig(a).eigenvectors
+    if np.linalg.cond(modes) < 30:
+        inverse = np.linalg.inv(modes)
+        gram: Array = (inverse.conj().T @ inverse).real
+    else:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            gram = solve_continuous_lyapunov(a.T + _RATE_SHARE * np.eye(len(a)), -np.eye(len(a)))
+    return (gram + gram.T) / 2
 
 
 def _lengths(poles: NDArray[Any], span: float, most_steps: int) -> list[int]:

@@ -1,0 +1,88 @@
+"""Prove a design, save the result and check a certificate, from Python."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from certify import certificate
+from certify.check import check
+from certify.design import load_design, read_value, with_values
+from certify.design.schema import Design
+from certify.errors import InputError, ToolFault
+from certify.files import write_atomically
+from certify.result import Result
+from certify.search import search
+from certify.search.sdp import choose_solver
+
+Location = str | PathLike[str]
+
+
+def prove(
+    design: Design | Location,
+    *,
+    set: Mapping[str, object] | None = None,
+    solver: str | None = None,
+    refute: bool = True,
+    quick: bool = False,
+) -> Result:
+    """Search for a witness and have the checker decide it.
+
+    `set` overrides values as `--set` does. With `refute`, a design that is not proved is searched
+    for a counterexample. A `quick` search spends little on parameter ranges.
+    """
+    design, solver = _as_design(design, set), choose_solver(solver)
+    try:
+        witness = search(design, solver, quick)
+        result = Result(design, witness, check(design, witness), solver=solver)
+    except InputError as error:
+        raise _located(error, design) from None
+    if result.outcome.proved or not refute:
+        return result
+    from certify.simulate.counterexample import find_counterexample
+
+    return replace(result, counterexample=find_counterexample(design, witness, result.outcome))
+
+
+def check_certificate(path: Location, design: Design | Location | None = None) -> Result:
+    """Decide a certificate again, with no search. With `design`, it must be for that design."""
+    return certificate.recheck(Path(path), None if design is None else _as_design(design, None))
+
+
+def save(result: Result, out: Location, pdf: bool = True) -> list[Path]:
+    """Write the certificate and the report into a folder, and return the files.
+
+    Everything is made before anything is replaced. What an earlier run left under these names and
+    this one does not write is removed, as it speaks of another design.
+    """
+    from certify.report import OUTPUTS, render
+
+    folder = Path(out)
+    files = {"certificate.json": certificate.dumps(result).encode(), **render(result, pdf)}
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+    for pattern in OUTPUTS:
+        for stale in folder.glob(pattern):
+            if stale.relative_to(folder).as_posix() not in files and stale.is_file():
+                stale.unlink()
+    return [folder / name for name in files]
+
+
+def _as_design(design: Design | Location, changes: Mapping[str, object] | None) -> Design:
+    if not isinstance(design, Design):
+        return load_design(Path(design), changes)
+    if not changes:
+        return design
+    return with_values(design, dict(read_value(design, *change) for change in changes.items()))
+
+
+def _located(error: InputError, design: Design) -> Exception:
+    """An error met while deriving belongs to the model; one in our own witness is our fault."""
+    if any((problem.field or "").startswith("witness") for problem in error.problems):
+        return ToolFault(f"the search made a malformed witness: {error}")
+    source = design.source
+    path = source.files[0] if design.kind == "layered" and source.files else source.path
+    file = None if path is None else str(path)
+    return InputError(*(replace(p, file=p.file or file) for p in error.problems))

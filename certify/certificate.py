@@ -1,0 +1,173 @@
+"""The certificate file: a design, its model and a witness. See docs/certificates.md."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from fractions import Fraction
+from itertools import accumulate
+from pathlib import Path
+from typing import Any, NoReturn
+
+from certify import __version__
+from certify.check import check
+from certify.check.outcome import Obligation
+from certify.check.witness import Witness
+from certify.design import differences, fingerprint, from_document, shipped_models, to_document
+from certify.design.modelfile import read_model_file
+from certify.design.problems import printable
+from certify.design.schema import Design
+from certify.design.text import read_text
+from certify.design.tomlfile import read_toml
+from certify.errors import InputError, Problem
+from certify.result import Result
+
+FORMAT = "certify certificate"
+VERSION = 1
+MOST_BYTES = 32 * 2**20
+MOST_DEPTH = 200
+
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+
+
+def dumps(result: Result) -> str:
+    """The certificate's text. `claims` is for readers: the checker compares it, and never uses it."""
+    summary = result.to_json()
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": f"certify {__version__}",
+        "claims": {
+            "fingerprint": fingerprint(result.design),
+            "verdict": summary["verdict"],
+            "obligations": [
+                {key: entry[key] for key in ("id", "status", "margin")}
+                for entry in summary["obligations"]
+            ],
+            "bounds": {
+                name: {key: entry[key] for key in ("value", "unit")}
+                for name, entry in summary["bounds"].items()
+            },
+        },
+        "design": to_document(result.design),
+        "witness": result.witness,
+    }
+    return _layout(document, "") + "\n"
+
+
+def _layout(node: Any, indent: str) -> str:
+    """JSON with each innermost list or table on one line."""
+    children = node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    if not any(isinstance(child, dict | list) for child in children):
+        return json.dumps(node, allow_nan=False)
+    inner = indent + " "
+    labels = (
+        [f"{json.dumps(key)}: " for key in node] if isinstance(node, dict) else [""] * len(node)
+    )
+    lines = (inner + label + _layout(x, inner) for label, x in zip(labels, children, strict=True))
+    opening, closing = "{}" if isinstance(node, dict) else "[]"
+    return f"{opening}\n" + ",\n".join(lines) + f"\n{indent}{closing}"
+
+
+def recheck(path: Path, expected: Design | None = None) -> Result:
+    """Decide a certificate from its design and witness, and hold it to what it says of itself."""
+    try:
+        document = _parse(read_text(path, limit=MOST_BYTES))
+        design = from_document(document["design"])
+        result = Result(design, document["witness"], check(design, document["witness"]))
+        claims = Witness(document.get("claims"), "claims")
+        faults = {"claims": [*_overclaims(result, claims), *_imposture(design)]}
+    except InputError as error:
+        raise InputError(*(replace(p, file=p.file or str(path)) for p in error.problems)) from None
+    if expected is not None:
+        faults["design"] = differences(design, expected)
+    openings = {
+        "claims": "the certificate says more than it proves",
+        "design": "the certificate is for another design (its values come first)",
+    }
+    refusals = tuple(
+        Obligation(
+            f"certificate.{kind}",
+            f"The certificate's {kind}",
+            False,
+            Fraction(-1),
+            f"{openings[kind]}: {'; '.join(found[:8])}{'; …' * (len(found) > 8)}",
+            "composition",
+            "exact rationals",
+        )
+        for kind, found in faults.items()
+        if found
+    )
+    outcome = replace(result.outcome, obligations=result.obligations + refusals)
+    return replace(result, outcome=outcome)
+
+
+def _parse(text: str) -> dict[str, Any]:
+    brackets = re.findall(r"[\[\]{}]", _STRING.sub("", text))
+    if any(depth > MOST_DEPTH for depth in accumulate(1 if b in "[{" else -1 for b in brackets)):
+        raise InputError(f"nested deeper than the limit of {MOST_DEPTH}")
+    try:
+        document = json.loads(text, object_pairs_hook=_table, parse_constant=_not_a_number)
+    except json.JSONDecodeError as error:
+        message = f"not JSON, or cut short: {error.msg.removesuffix(' at')}"
+        raise InputError(Problem(message, line=error.lineno)) from None
+    except InputError:
+        raise
+    except ValueError:
+        raise InputError("a number has too many digits") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise InputError(f'not a certificate: its "format" must be "{FORMAT}"')
+    if type(document.get("version")) is not int or document["version"] != VERSION:
+        raise InputError(Problem(f"this certify reads format version {VERSION}", field="version"))
+    for key in ("design", "witness"):
+        if not isinstance(document.get(key), dict):
+            raise InputError(Problem("expected a table", field=key))
+    return document
+
+
+def _table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A repeated key could show a reader one value and the checker another."""
+    table = dict(pairs)
+    if len(table) < len(pairs):
+        raise InputError("a table has the same key twice")
+    return table
+
+
+def _not_a_number(word: str) -> NoReturn:
+    raise InputError(f"{word} is not a number")
+
+
+def _overclaims(result: Result, claims: Witness) -> Iterator[str]:
+    """Whatever the stored claims say that the checker has not derived."""
+    if claims["fingerprint"] and claims["fingerprint"].data != fingerprint(result.design):
+        yield "the fingerprint is not that of its design"
+    derived = {o.id: o for o in result.obligations}
+    for entry in claims["obligations"].items(10_000) if claims["obligations"] else ():
+        name = entry["id"].text()
+        if entry["status"].data != "proved" or (name in derived and not derived[name].proved):
+            continue  # A refused obligation speaks for itself.
+        if name not in derived:
+            yield f"{printable(name)} is no obligation of this design"
+        elif _number(entry["margin"]) > derived[name].margin:
+            yield f"the margin of {name} is smaller than stated"
+    for name in claims["bounds"].names():
+        entry, bound = claims["bounds"][name], result.bounds.get(name)
+        if not bound or _number(entry["value"]) < bound.value or entry["unit"].data != bound.unit:
+            yield f"the bound on {printable(name)} is not proved"
+
+
+def _number(node: Witness) -> float:
+    if isinstance(node.data, bool) or not isinstance(node.data, int | float):
+        node.refuse("a number")
+    return node.data
+
+
+def _imposture(design: Design) -> Iterator[str]:
+    """A model that bears the name of a shipped one must be that one."""
+    if path := shipped_models().get(design.model_name):
+        shipped = replace(design, model=read_model_file(read_toml(path)))
+        if design.model != shipped.model:
+            for difference in differences(design, shipped):
+                yield f"its model is not the shipped {design.model_name}, in {difference}"

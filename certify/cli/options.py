@@ -1,0 +1,73 @@
+"""What several subcommands share: their common options, and how a result is printed."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from certify.errors import InputError, Problem
+
+if TYPE_CHECKING:
+    from certify.result import Result
+
+PATH = click.Path(path_type=Path)
+
+
+def _assignments(_: click.Context, option: click.Parameter, items: Sequence[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for item in items:
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if not (name and equals and value):
+            raise InputError(
+                Problem(f"expected {option.metavar}, not {item!r}", field=option.opts[0])
+            )
+        if name in found:
+            raise InputError(Problem(f"{name} is given twice", field=option.opts[0]))
+        found[name] = value
+    return found
+
+
+set_option = click.option(
+    "--set",
+    "changes",
+    metavar="NAME=VALUE",
+    multiple=True,
+    callback=_assignments,
+    help="Override a value of the design. A bare number is in the model's unit.",
+)
+vary_option = click.option(
+    "--vary",
+    metavar="NAME=LOW:HIGH",
+    multiple=True,
+    required=True,
+    callback=_assignments,
+    help="A parameter and the range to search.",
+)
+solver_option = click.option(
+    "--solver",
+    metavar="NAME",
+    help="clarabel, scs or mosek. [default: mosek if licensed, else clarabel]",
+)
+out_option = click.option(
+    "--out", type=PATH, default="out", show_default=True, metavar="DIR", help="The output folder."
+)
+json_option = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
+)
+
+
+def finish(result: Result, as_json: bool, files: Sequence[Path] = ()) -> int:
+    """Print a result, and return its exit code."""
+    if as_json:
+        click.echo(
+            json.dumps(result.to_json() | {"files": [str(path) for path in files]}, indent=2)
+        )
+    else:
+        from certify.report.terminal import print_result
+
+        print_result(result, files)
+    return 0 if result.verdict == "proved" else 1

@@ -1,0 +1,31 @@
+"""`certify prove`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+
+from certify.cli.options import PATH, finish, json_option, out_option, set_option, solver_option
+
+
+@click.command("prove")
+@click.argument("design", type=PATH)
+@out_option
+@set_option
+@solver_option
+@click.option("--no-pdf", is_flag=True, help="Skip the plots and the PDF.")
+@json_option
+def command(
+    design: Path,
+    out: Path,
+    changes: dict[str, str],
+    solver: str | None,
+    no_pdf: bool,
+    as_json: bool,
+) -> int:
+    """Prove a design, and write its certificate and report."""
+    from certify.api import prove, save
+
+    result = prove(design, set=changes, solver=solver)
+    return finish(result, as_json, save(result, out, pdf=not no_pdf))

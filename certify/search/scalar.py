@@ -1,0 +1,156 @@
+"""Solve the MPC of one integrator at the points where `check.scalar` needs to know its law."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from fractions import Fraction
+from itertools import pairwise
+from math import ceil
+from typing import Any
+
+import daqp
+import numpy as np
+
+from certify.check.planner import PlannerProblem
+from certify.check.scalar_law import MOST_SAMPLES, Program
+from certify.design.schema import Tightening
+from certify.rounding import exact_text, rounded
+from certify.search.response import Array
+from certify.search.sdp import texts
+
+_FAR = 1e30
+_WIDTHS = (0.1, 0.02)  # Of the law's enclosure, as a share of its value: first try, second try.
+
+
+def scalar_witnesses(problem: PlannerProblem, tightening: Tightening) -> Iterator[dict[str, Any]]:
+    """Candidates for `check_scalar`, cheapest first."""
+    margin = rounded(problem.mismatch[0], "up", 4)
+    gain = min(abs(end) for end in problem.b[0][0].ends)
+    braking = ceil((problem.ranges[0].size + margin / gain) / problem.slew[0])
+    steps = {"open-loop": problem.horizon, "tube": min(braking, problem.horizon)}
+    kinds = ("open-loop", "tube") if tightening == "best" else (tightening,)
+    for width in _WIDTHS:
+        for count in dict.fromkeys(steps[kind] for kind in kinds):
+            samples = _samples(Qp(Program.of(problem, margin, count)), width)
+            yield {"margin": exact_text(margin), "steps": count, "samples": samples}
+
+
+class Qp:
+    """The program in floats, in the unknowns e₁ … e_N over the slew limit."""
+
+    def __init__(self, program: Program) -> None:
+        self.program, size = program, len(program.floors)
+        self._moves = np.eye(size) - np.eye(size, k=-1)
+        self._rows = np.vstack([self._moves, self._moves @ self._moves])
+        self._unit = float(program.slew)
+        floors = [
+            -_FAR if end is None else float(end.high / program.slew) for end in program.floors
+        ]
+        tops = [_FAR if end is None else float(end.low / program.slew) for end in program.ceilings]
+        low, high = (np.full(size, float(end / program.slew)) for end in program.range.ends)
+        self._low = np.concatenate([floors, low, -np.ones(size)])
+        self._high = np.concatenate([tops, high, np.ones(size)])
+
+    def solve(
+        self, start: float, held: float | None = None, inset: float = 0.0
+    ) -> tuple[Array, Array] | None:
+        """The optimal moves, and the multipliers of states, range and slew. None if infeasible.
+
+        With no `held` command the first move has no slew limit. `inset` draws the limits in.
+        """
+        size, e = len(self._moves), start / self._unit
+        first = np.eye(size)[0] * e
+        shift = np.concatenate([np.zeros(size), first, self._moves @ first])
+        low, high = self._low + shift, self._high + shift
+        low[:size] += inset * (1 + np.abs(low[:size]))
+        high[:size] -= inset * (1 + np.abs(high[:size]))
+        low[2 * size] += -_FAR if held is None else held / self._unit
+        high[2 * size] += _FAR if held is None else held / self._unit
+        if (low > high).any():
+            return None
+        kinds = np.zeros(len(low), dtype=np.intc)
+        path, _, status, info = daqp.solve(
+            np.eye(size),
+            np.zeros(size),
+            self._rows,
+            high,
+            low,
+            kinds,
+            primal_tol=1e-11,
+            iter_limit=20_000,
+        )
+        if status != 1:
+            return None
+        return (self._moves @ path - first) * self._unit, info["lam"].reshape(3, size) * self._unit
+
+
+def _samples(qp: Qp, width: float) -> list[dict[str, Any]]:
+    """Points outwards from the goal until the law saturates, then between them where it bends."""
+    program = qp.program
+    found: dict[Fraction, dict[str, Any] | None] = {}
+
+    def move(at: Fraction) -> Fraction | None:
+        if at not in found:
+            found[at] = _sample(qp, at)
+        sample = found[at]
+        return Fraction(sample["plan"][0]) if sample else None
+
+    floor, ceiling = program.floors[0], program.ceilings[0]
+    centre = max(Fraction(0), floor.high) if floor else Fraction(0)
+    centre = min(centre, ceiling.low) if ceiling else centre
+    move(centre := rounded(centre, "nearest", 9))
+    for sign, full in ((-1, program.range.high), (1, program.range.low)):
+        near, far = Fraction(0), min(program.slew, abs(full)) or program.slew
+        for _ in range(40):
+            if (value := move(centre + sign * far)) is None:
+                for _ in range(6):  # Close in on the edge of the feasible set.
+                    middle = (near + far) / 2
+                    near, far = (
+                        (near, middle) if move(centre + sign * middle) is None else (middle, far)
+                    )
+                break
+            if value == full:
+                break
+            near, far = far, 2 * far
+    for _ in range(12):
+        known = sorted((at, value) for at in found if (value := move(at)) is not None)
+        for (left, high), (right, low) in pairwise(known):
+            spread = min(high - low, right - left - (high - low))
+            if spread > width * max(abs(high), abs(low)) and len(found) < MOST_SAMPLES:
+                move((left + right) / 2)
+    return [sample for _, sample in sorted(found.items()) if sample][:MOST_SAMPLES]
+
+
+def _sample(qp: Qp, at: Fraction) -> dict[str, Any] | None:
+    """An exactly feasible plan from this point, with its multipliers."""
+    for inset in (1e-10, 1e-7):
+        if (solution := qp.solve(float(at), inset=inset)) is None:
+            return None
+        moves, multipliers = solution
+        if (plan := _snapped(qp.program, at, moves)) is not None:
+            state, range_, slew = (texts(row, 13) for row in multipliers)
+            plan_text = list(map(exact_text, plan))
+            return {
+                "at": exact_text(at),
+                "plan": plan_text,
+                "range": range_,
+                "slew": slew,
+                "state": state,
+            }
+    return None
+
+
+def _snapped(program: Program, e: Fraction, moves: Array) -> list[Fraction] | None:
+    """The moves as rationals, exactly on each bound that they are next to. None if infeasible."""
+    plan: list[Fraction] = []
+    near = program.slew / 10**11
+    for move, floor, ceiling in zip(moves.tolist(), program.floors, program.ceilings, strict=True):
+        low, high = program.range.low, program.range.high
+        if plan:
+            low, high = max(low, plan[-1] - program.slew), min(high, plan[-1] + program.slew)
+        exact = -e if abs(move + e) < near else rounded(move, "nearest", 14)
+        plan.append(low if exact < low + near else high if exact > high - near else exact)
+        e += plan[-1]
+        if (floor is not None and e < floor.high) or (ceiling is not None and e > ceiling.low):
+            return None
+    return plan
