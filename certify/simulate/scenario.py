@@ -1,0 +1,53 @@
+"""What a simulation is given: a point of the parameters, a start, and inputs over time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from certify.search.response import Array
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A value over time: straight between its points or, if `held`, constant from each to the next.
+
+    The times do not fall. Before the first and after the last, the value stays what it is there.
+    """
+
+    times: Array
+    values: Array
+    held: bool = False
+
+    @staticmethod
+    def of(times: ArrayLike, values: ArrayLike, held: bool = False) -> Profile:
+        return Profile(np.array(times, dtype=float), np.array(values, dtype=float), held)
+
+    @staticmethod
+    def constant(value: float) -> Profile:
+        return Profile.of([0.0], [value], held=True)
+
+    def at(self, times: Array) -> Array:
+        if self.held:
+            return self.values[(np.searchsorted(self.times, times, "right") - 1).clip(0)]
+        return np.asarray(np.interp(times, self.times, self.values))
+
+    def slope(self, times: Array) -> Array:
+        """The rate of change just after each time."""
+        if self.held:
+            return np.zeros_like(times)
+        slopes = np.r_[0.0, np.diff(self.values) / np.diff(self.times), 0.0]
+        return np.asarray(slopes[np.searchsorted(self.times, times, "right")])
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """One run. A command among the inputs takes the place of the planner's."""
+
+    title: str
+    values: Mapping[str, float]  # By key of `Design.values`: the parameters and the start.
+    inputs: Mapping[str, Profile]  # By name of a disturbance, a signal or a command.
+    duration: float
