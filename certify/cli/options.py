@@ -55,6 +55,15 @@ solver_option = click.option(
 out_option = click.option(
     "--out", type=PATH, default="out", show_default=True, metavar="DIR", help="The output folder."
 )
+jobs_option = click.option(
+    "--jobs",
+    type=click.IntRange(1, 1024),
+    metavar="N",
+    help="How many proofs run at once. [default: one for each core]",
+)
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run the proofs on this Dask cluster."
+)
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."
 )
