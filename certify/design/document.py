@@ -17,6 +17,7 @@ from certify.errors import InputError
 from certify.interval import Interval
 from certify.rounding import exact_text, from_text
 
+_MAX_VALUES = 10_000
 _KEYS = ("name", "kind", "model_name", "model", "values", "defaulted", "lyapunov", "planner")
 
 
@@ -79,6 +80,8 @@ def _check_part(key: str, top: Mapping[str, Any]) -> None:
             raise InputError(f"expected a list of names, not {quoted(raw)}")
     elif not isinstance(raw, dict):
         raise InputError(f"expected a table, not {quoted(raw)}")
+    elif len(raw) > _MAX_VALUES:
+        raise InputError(f"more entries than the limit of {_MAX_VALUES}")
 
 
 def _layered(design: Design, top: Mapping[str, Any], problems: Problems) -> Design:

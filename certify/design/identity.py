@@ -10,6 +10,7 @@ from hashlib import sha256
 from sympy import Expr, sstr
 
 from certify.design.model import read_model
+from certify.design.numbers import plain
 from certify.design.problems import printable
 from certify.design.schema import Design
 from certify.design.spelling import powers, spell
@@ -76,7 +77,7 @@ def _flatten(path: str, part: object) -> Iterator[tuple[str, str]]:
     elif isinstance(part, Expr | tuple):
         yield path, sstr(part).replace("**", "^")
     elif isinstance(part, str):
-        yield path, part.replace(" ", "")
+        yield path, plain(part).replace(" ", "")
     elif part is not None:
         yield path, json.dumps(part, ensure_ascii=False)
 

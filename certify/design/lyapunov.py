@@ -4,13 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection
 from fractions import Fraction
+from math import lcm
 from typing import Any, Literal
 
-from flint import fmpq, fmpq_mat
+from flint import fmpz_mat
 
+from certify.design.numbers import bits
 from certify.design.problems import Problems
 from certify.design.schema import Matrix
 from certify.errors import InputError
+
+_MAX_BITS = 20_000  # The order times the length of an entry: about the length of the determinant.
 
 
 def read_lyapunov(
@@ -37,10 +41,19 @@ def _matrix(raw: Any, errors: Collection[str], number: Callable[[Any], Fraction]
             if matrix[i][j] != matrix[j][i]:
                 raise InputError(f"must be symmetric, and differs in row {i + 1}, column {j + 1}")
     # The roots of det(sI + M) are real, and all negative exactly if its coefficients are positive.
-    negated = fmpq_mat([[-fmpq(x.numerator, x.denominator) for x in row] for row in matrix])
-    if not all(coefficient > 0 for coefficient in negated.charpoly().coeffs()):
+    if not all(coefficient > 0 for coefficient in (-_whole(matrix)).charpoly().coeffs()):
         raise InputError("must be positive definite")
     return matrix
+
+
+def _whole(matrix: Matrix) -> fmpz_mat:
+    """A positive multiple of the matrix, in whole numbers."""
+    scale, largest = 1, max(abs(entry) for row in matrix for entry in row)
+    for row in matrix:
+        scale = lcm(scale, *(entry.denominator for entry in row))
+        if len(matrix) * bits(largest * scale) > _MAX_BITS:
+            raise InputError("its entries have too many digits for a matrix of this size")
+    return fmpz_mat([[int(entry * scale) for entry in row] for row in matrix])
 
 
 def _has_length(raw: object, n: int) -> bool:

@@ -64,12 +64,17 @@ def _shipped(read: Read | None) -> Read:
     return from_either
 
 
+def model_document(file: TomlFile) -> dict[str, Any]:
+    """The file as a JSON document, unchecked. This needs no Pint."""
+    return {key: _as_json(value) for key, value in file.data.items()}
+
+
 def read_model_file(file: TomlFile) -> dict[str, Any]:
     """The file's JSON document, once its form and its units are found right."""
     if "model" in file.data or "dynamics" in file.data:
         raise InputError(f"{file.path} is a design, and a model file was expected")
     problems = Problems(file)
-    document = {key: _as_json(value) for key, value in file.data.items()}
+    document = model_document(file)
     reader = ModelReader(document, problems)
     reader.model()
     for equation in reader.equations:

@@ -139,8 +139,18 @@ def test_the_identity_of_a_single_loop(example, tmp_path):
 
     first = load("P_load = 0.5", 'P_load = "500 mW"')
     assert fingerprint(first) == fingerprint(load("P_load = 0.5", 'P_load = "0.5 J/s"'))
-    assert fingerprint(first) == fingerprint(load("(1 + e)", "(1+e)"))
+    assert fingerprint(first) == fingerprint(load("- P_load/(1 + e)", "−P_load/(1+e)"))
     assert differences(first, load('q = "e"', 'q = "-e"')) == [
         "the model's dynamics.q: e against -e"
     ]
     assert differences(first, example) == ["the kind of design: a single loop against layered"]
+
+
+def test_a_matrix_too_long_to_decide_quickly_is_refused(example):
+    document, n = to_document(example), 40
+    document["model"]["governor"]["errors"] = {
+        f"y{i}": {"unit": "A", "of": "I_B"} for i in range(n)
+    }
+    document["lyapunov"] = {"P": [[f"1/{10**60 + i * j}" for j in range(n)] for i in range(n)]}
+    with pytest.raises(InputError, match="too many digits"):
+        from_document(document)
