@@ -33,7 +33,7 @@ _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
 
 
 def dumps(result: Result) -> str:
-    """The certificate's text. `claims` is for readers: the checker compares it, and never uses it."""
+    """The certificate's text. `claims` is for readers; the checker only holds it to account."""
     summary = result.to_json()
     document = {
         "format": FORMAT,

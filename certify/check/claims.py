@@ -1,4 +1,4 @@
-"""The obligations and contracts of a layered design, listed from its model. None is decided here."""
+"""The undecided obligations of a layered design, listed from its model."""
 
 from __future__ import annotations
 

@@ -227,7 +227,7 @@ class Motion:
         return max(grid, upper(passing[-1] * growth[-1] + beyond))
 
     def _close(self, weight: Fraction, sizes: Sequence[Fraction]) -> list[Fraction] | None:
-        """The solution of p = R·(sizes + G p), with R the radii and G the weighted gains, if ≥ 0."""
+        """The p ≥ 0 with p = R·(sizes + G p), for the radii R and weighted gains G, if any."""
         response = self.response
         axes, radii = response.axes, matrix(list(response.radii.values()))
         gains = matrix(

@@ -34,7 +34,7 @@ def check_ungoverned(ledger: Ledger, lags: Lags) -> None:
 
 
 def check_start(ledger: Ledger, loop: GovernedLoop) -> set[str]:
-    """The limits that hold until V ≤ Γ: all if it does at once, else those the frozen loop keeps."""
+    """The limits that hold until V ≤ Γ: all if it does at once, else those kept when frozen."""
     setting, response = loop.lags.setting, loop.response
     errors = loop.first_errors
     value, least = loop.form.largest(errors), loop.threshold.root_on(setting.first_reference).low

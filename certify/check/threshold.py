@@ -91,13 +91,14 @@ def check_threshold(
 def check_admissible(ledger: Ledger, setting: Setting, iss: Iss, threshold: Threshold) -> None:
     least = threshold.root_on(setting.band).low
     level, gamma = Quantity(iss.level), Quantity(least**2, "", "down")
+    fits = [f"gamma.{side.limit}" for side in governed_sides(setting) if not least]
     ledger.decide(
         "governor.admissible",
-        iss.level < least**2,
+        iss.level < least**2 or not ledger.holds(*fits),  # A limit with no room is the cause.
         1 - root(iss.level).high / least if least else Fraction(-1),
         f"the invariant level is {level}, and Γ is at least {gamma} on the band",
         {"invariant level": level, "least Γ on the band": gamma},
-        premises=["lyapunov.level"],
+        premises=["lyapunov.level", *dict.fromkeys(fits)],
         advice="the disturbance alone can fill the room that the tightest limit leaves",
     )
 

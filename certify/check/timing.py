@@ -51,7 +51,7 @@ def _ultimate(ledger: Ledger, periods: Periods, name: str, row: Column, allowed:
         f"ultimate.{name}",
         error <= allowed,
         _share(error, allowed),
-        f"the error ends within {numbers['ultimate error']}; the tolerance is {numbers['tolerance']}",
+        "the error ends within {}; the tolerance is {}".format(*numbers.values()),
         numbers | ({} if lmi is None else {"by the invariant level alone": Quantity(lmi, unit)}),
         advice="stiffen the loop, lower the disturbance or widen the tolerance",
     )

@@ -59,7 +59,7 @@ class GovernedLoop:
         return self.lags.setting.gain.size * (1 + self.repulsion) * gamma
 
     def approach(self, errors: Column, distance: Fraction) -> list[tuple[Fraction, int]]:
-        """Falling pairs (n, k): |v − r| ≤ n from step k on, given z(0) and a bound on |v(0) − r|."""
+        """Falling pairs (n, k): |v − r| ≤ n from step k on, given z and |v − r| at the start."""
         setting, response, delta = self.lags.setting, self.response, self.repulsion
         radius = setting.smoothing.high
         found = [(max(distance, self.offset), 0)]

@@ -84,7 +84,7 @@ def _leaf(lags: Lags, deployment: Deployment, form: np.ndarray) -> tuple[dict[st
     span = 3 * float(setting.period.high) if moves else 0.0
     leaf = {"iss": iss, "response": search_response(setting.a, span)}
     decided = check_lower(setting, deployment, Witness(leaf)).ledger.obligations()
-    if failed := [float(max(o.margin, -100)) for o in decided if not o.proved]:
+    if failed := [float(max(o.margin, Fraction(-100))) for o in decided if not o.proved]:
         return leaf, sum(min(margin, 0.0) - 1e-6 for margin in failed)
     return leaf, min((float(o.margin) for o in decided if not o.sized), default=1.0) + 1e-6
 
@@ -93,11 +93,12 @@ def _planner(
     problem: PlannerProblem, terminal: Terminal, tightening: Tightening, solver: str
 ) -> dict[str, Any] | None:
     """The planner with the tightest proof, among those that the design allows."""
-    tried: list[tuple[tuple[bool, float, float], dict[str, Any]]] = []
+    tried: list[tuple[tuple[float, ...], dict[str, Any]]] = []
 
     def passes(route: str, proof: dict[str, Any] | None) -> bool:
         witness = {"terminal": route, "proof": proof}
-        rank = _rank(upper.check_planner(problem, Witness(witness), terminal, tightening))
+        decided = upper.check_planner(problem, Witness(witness), terminal, tightening)
+        rank = _rank(decided, min(problem.tolerance))
         tried.append((rank, witness))
         return not rank[0]
 
@@ -110,7 +111,11 @@ def _planner(
     return min(tried, key=lambda entry: entry[0])[1]
 
 
-def _rank(proof: PlannerProof) -> tuple[bool, float, float]:
+def _rank(proof: PlannerProof, tolerance: Fraction) -> tuple[float, ...]:
+    """Proved first; then by goal error, down to half the tolerance; then by goal time."""
     failed = sum(not o.proved for o in proof.obligations)
-    error = proof.bounds.get("goal_error")
-    return bool(failed), float(error.value) if error else inf, failed
+    error, time = (
+        float(proof.bounds[name].value) if name in proof.bounds else inf
+        for name in ("goal_error", "goal_time")
+    )
+    return bool(failed), max(error, float(tolerance) / 2), time, failed
