@@ -1,0 +1,151 @@
+"""Names, numbers, expressions and the checker's sentences as LaTeX mathematics."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+from fractions import Fraction
+
+import sympy
+from sympy import Expr
+from sympy.printing.latex import LatexPrinter
+
+from certify.report import latex
+from certify.report.glyphs import GREEK
+from certify.report.wording import unit_text, visible
+from certify.rounding import exact_text
+
+MOST_NODES = 600
+
+_LETTERS = {name: f"\\{name}" for name in GREEK.values()}
+_LETTERS |= {letter: f"\\{name}" for letter, name in GREEK.items()}
+_LETTERS |= {"eps": r"\varepsilon", "epsilon": r"\varepsilon"}
+_MARKS = {"\u0304": "bar", "\u0302": "hat", "\u0303": "tilde", "\u0307": "dot"}
+_WORDS = re.compile(r"(`[^`]+`|[^\W\d][\w\u0300-\u036f]*(?:\.[^\W\d]\w*)*|(?<![\w)\]])-(?=\d))")
+
+
+def symbol(name: str) -> str:
+    """A name as mathematics: v_C_o is v with the subscript "C,o", and k1 is k with 1."""
+    if call := re.fullmatch(r"(der|gap|sample|drift)\((.+)\)", name):
+        return _applied(call[1], call[2])
+    if name.startswith("initial."):
+        return f"{symbol(name.removeprefix('initial.'))}(0)"
+    first, *rest = name.split("_")
+    if numbered := re.fullmatch(r"(\D+)([0-9]+)", first):
+        first, rest = numbered[1], [numbered[2], *rest]
+    parts = [_part(part) for part in (first, *rest)]
+    if not all(parts):
+        return rf"\text{{{latex.text(name)}}}"
+    return parts[0] + (f"_{{{','.join(parts[1:])}}}" if rest else "")
+
+
+def _part(part: str) -> str:
+    if part in _LETTERS:
+        return f"{{{_LETTERS[part]}}}"
+    if len(part) == 2 and part[1] in _MARKS and (letter := _part(part[0])):
+        return f"\\{_MARKS[part[1]]}{{{letter}}}"
+    if not (part.isascii() and part.isalnum()):
+        return ""
+    return part if len(part) == 1 or part.isdigit() else rf"\text{{{part}}}"
+
+
+def _applied(function: str, name: str) -> str:
+    if function != "der":
+        return rf"\text{{{function}}}({symbol(name)})"
+    first, underscore, rest = symbol(name).partition("_")
+    if rest.startswith("{") or not underscore:
+        return rf"\dot{{{first}}}{underscore}{rest}"
+    return rf"\dot{{{symbol(name)}}}"
+
+
+def number(digits: str) -> str:
+    """The text of `show` or `exact_text` as mathematics."""
+    mantissa, _, exponent = digits.partition("e")
+    return rf"{mantissa} \times 10^{{{exponent}}}" if exponent else digits
+
+
+class _Printer(LatexPrinter):  # type: ignore[misc]
+    def _print_Symbol(self, expr: sympy.Symbol, style: str = "plain") -> str:
+        return symbol(expr.name)
+
+    def _print_Rational(self, expr: sympy.Rational) -> str:
+        digits = exact_text(Fraction(expr.p, expr.q))
+        return str(super()._print_Rational(expr)) if "/" in digits else number(digits)
+
+    def _print_Mul(self, expr: sympy.Mul) -> str:
+        """A decimal coefficient stays in front, as it was typed."""
+        factor, rest = expr.as_coeff_Mul()
+        if factor.is_Integer or "/" in exact_text(Fraction(factor.p, factor.q)):
+            return str(super()._print_Mul(expr))
+        shown = rf"\left({self._print(rest)}\right)" if rest.is_Add else self._print(rest)
+        return self._print(factor) + (r" \cdot " if shown[0].isdigit() else r"\,") + shown
+
+    def _print_Function(self, expr: Expr, exp: str | None = None) -> str:
+        if expr.func.__name__ != "der":
+            return str(super()._print_Function(expr, exp))
+        (inner,) = expr.args
+        rate = rf"\frac{{d}}{{d t}}\left({self._print(inner)}\right)"
+        rate = _applied("der", inner.name) if inner.is_Symbol else rate
+        return rate if exp is None else rf"\left({rate}\right)^{{{exp}}}"
+
+
+def expression(value: Expr) -> str:
+    """A SymPy expression as mathematics, unless it is too long for a page."""
+    if sum(1 for _ in sympy.preorder_traversal(value)) > MOST_NODES:
+        return r"\text{(too long to print; the certificate holds it)}"
+    return str(_Printer().doprint(value))
+
+
+def matrix(rows: Iterable[Iterable[str]]) -> str:
+    body = r" \\ ".join(" & ".join(row) for row in rows)
+    return rf"\begin{{bmatrix}} {body} \end{{bmatrix}}"
+
+
+def inline(mathematics: str) -> str:
+    return rf"\({mathematics}\)"
+
+
+def display(pieces: Sequence[str], gap: str = " ") -> str:
+    """Mathematics on its own lines, which break between pieces. A wide piece is scaled to fit."""
+    return rf"\Equation{{{gap.join(map(fitted, pieces))}}}"
+
+
+def fitted(mathematics: str) -> str:
+    return rf"\Display{{{mathematics}}}"
+
+
+def equation(left: str, right: Expr) -> str:
+    """left = right, which may break between the terms of a long sum."""
+    whole = expression(right)
+    if len(whole) < 300 or not right.is_Add:
+        return display([f"{left} = {whole}"])
+    first, *rest = map(expression, right.as_ordered_terms())
+    terms = (f"{{}} {term}" if term.startswith("-") else f"{{}} + {term}" for term in rest)
+    return display([f"{left} = {first}", *terms])
+
+
+def prose(sentence: str, names: Collection[str] = ()) -> str:
+    """One of the checker's sentences, with its symbols typeset and its ids in typewriter type.
+
+    `names` are the model's. One that could be an English word or a unit is left as it is.
+    """
+    pieces = _WORDS.split(re.sub(r"\b[A-Za-z1]+(?:[*/^][-\w]+)+", _unit, visible(sentence)))
+    return "".join(
+        _token(piece, names) if i % 2 else latex.text(piece) for i, piece in enumerate(pieces)
+    )
+
+
+def _unit(match: re.Match[str]) -> str:
+    return unit_text(match[0])
+
+
+def _token(word: str, names: Collection[str]) -> str:
+    if word == "-":
+        return "−"
+    if word.startswith("`") or re.match(r"\w\w+\.\w", word):
+        return latex.code(word.strip("`"))
+    plain = word.isalpha() and word not in _LETTERS and word not in tuple("deqruvwxyz")
+    marked = any(mark in word for mark in _MARKS)
+    if marked or (word in names and not plain) or re.fullmatch(r"[^\W\d_]_\w+", word):
+        return inline(symbol(word))
+    return latex.text(word)

@@ -1,0 +1,106 @@
+"""The words and figures that every form of a result shares, as plain text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import TYPE_CHECKING, Literal
+
+from certify.rounding import exact_text, show
+
+if TYPE_CHECKING:
+    from certify.check.outcome import Obligation
+    from certify.design.schema import Design
+    from certify.interval import Interval
+    from certify.result import Result
+
+Tone = Literal["good", "bad", "doubt", "quiet"]
+
+TONES: dict[str, Tone] = {"proved": "good", "violated": "bad", "unproved": "doubt"}
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def visible(text: str) -> str:
+    """One line of text in which every control character is spelt out, so that none can act."""
+    spaced = re.sub(r"[^\S\x1c-\x1f]", " ", unicodedata.normalize("NFC", text))
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in spaced)
+
+
+def unit_text(unit: str) -> str:
+    """A unit as a reader writes it: "A*s^-2" is "A·s⁻²"."""
+    raised = re.sub(r"(?:\^|\*\*)(-?\d+)(?![\d./])", lambda m: m[1].translate(_RAISED), unit)
+    return raised.replace("*", "·")
+
+
+def with_unit(number: str, unit: str) -> str:
+    return f"{number} {unit_text(unit)}".rstrip()
+
+
+def value_text(value: Interval) -> str:
+    """A design's value or range, exactly."""
+    ends = ", ".join(map(exact_text, value.ends))
+    return ends if value.is_point else f"[{ends}]"
+
+
+def margin_text(obligation: Obligation) -> str:
+    """The margin in per cent, rounded down, or a word where a figure would mislead."""
+    if obligation.proved and obligation.sized:
+        return "sized"
+    if not has_margin(obligation):
+        return "none"
+    return f"{show(100 * obligation.margin, 'down', 3)}%"
+
+
+def has_margin(obligation: Obligation) -> bool:
+    """Whether the margin measures room or shortfall. −1 stands for no figure at all."""
+    if obligation.proved:
+        return not obligation.sized
+    return not obligation.rests_on and obligation.margin <= 0 and obligation.margin != -1
+
+
+def causes(result: Result) -> list[Obligation]:
+    """The refusals that stand on their own: the one that a counterexample breaks, then the worst."""
+    failed = [o for o in result.outcome.tightest if not o.proved]
+    broken = [o for o in failed if result.status(o) == "violated"]
+    own = [o for o in failed if not o.rests_on and o not in broken]
+    return broken + sorted(own, key=lambda o: not has_margin(o)) or failed
+
+
+def consequences(result: Result) -> list[Obligation]:
+    """The refusals that only follow from the causes."""
+    own = {o.id for o in causes(result)}
+    return [o for o in result.obligations if not o.proved and o.id not in own]
+
+
+def verdict_text(result: Result) -> str:
+    """What the verdict means, in a sentence or two."""
+    total = len(result.obligations)
+    failed = sum(not o.proved for o in result.obligations)
+    if result.verdict == "proved":
+        return "The obligation holds." if total == 1 else f"All {total} obligations hold."
+    count = f"{failed} of {total} obligations {'is' if failed == 1 else 'are'} not proved."
+    if result.verdict == "violated":
+        return f"An admissible trajectory breaks the specification or the contract. {count}"
+    if not failed:
+        return "The obligations do not add up to the contracts, so the design is not certified."
+    return f"The design is not certified: it may or may not be safe. {count}"
+
+
+def bearing(design: Design, obligation: Obligation) -> list[tuple[str, str]]:
+    """The parameters that bear on an obligation, with their values."""
+    return [
+        (key, with_unit(value_text(design.values[key]), design.units.get(key, "")))
+        for key in obligation.parameters
+        if key in design.values
+    ]
+
+
+def matrix_text(rows: Sequence[Sequence[Fraction]], most: int) -> list[list[str]] | str:
+    """The exact entries, or where to find them if a side is longer than `most`."""
+    width = max(map(len, rows), default=0)
+    if not width or max(len(rows), width) > most:
+        return f"a {len(rows)} × {width} matrix: `certify check --json` prints it exactly"
+    return [[exact_text(entry) for entry in row] for row in rows]
