@@ -1,0 +1,20 @@
+"""The time limit of a search."""
+
+from __future__ import annotations
+
+import time
+
+
+class TimeUp(Exception):
+    """The search stops, and hands over what it has."""
+
+
+class Clock:
+    def __init__(self, seconds: float) -> None:
+        self.end = time.monotonic() + seconds
+
+    def left(self) -> float:
+        """The seconds that remain. Raises TimeUp if there are none."""
+        if (seconds := self.end - time.monotonic()) <= 0:
+            raise TimeUp
+        return seconds

@@ -1,0 +1,70 @@
+"""The largest level up to which the design's own V is shown to fall."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from fractions import Fraction
+
+import numpy as np
+from scipy.optimize import minimize
+
+from certify.check.exact import Refused
+from certify.check.loop.system import System
+from certify.interval import Interval
+from certify.rounding import rounded
+from certify.search.loop.levels import Levels, narrow, region_on
+from certify.search.loop.plant import Function
+from certify.search.loop.squares import Prover
+from certify.search.response import Array
+
+_LENGTHS = np.geomspace(1e-9, 1e9, 1200)
+_DOUBLINGS = 12
+
+
+def fixed_levels(
+    system: System, references: Mapping[str, Interval], low: Array, high: Array, prover: Prover
+) -> Levels | None:
+    """`low` and `high` give a box that the loop is expected to cover."""
+    function = Function([system.model.lyapunov], list(system.rates))
+    radius = (high - low) / 2
+    centre = (low + high) / 2
+    centre += radius * minimize(lambda s: function(centre + radius * s)[0], 0 * centre).x
+    rays = np.random.default_rng(0).normal(size=(150 * len(low), len(low)))
+    rays = (
+        np.vstack([rays / np.linalg.norm(rays, axis=1, keepdims=True), np.eye(len(low))]) * radius
+    )
+    heights = np.array([function(centre[:, None] + np.outer(ray, _LENGTHS))[0] for ray in rays])
+    best: list[Levels] = []
+
+    def falls(floor: Fraction, cap: Fraction) -> bool:
+        above = heights > 1.1 * float(cap)
+        if not above.any(axis=1).all():
+            return False
+        extent = 1.05 * np.abs(rays * _LENGTHS[above.argmax(axis=1), None]).max(axis=0)
+        try:
+            region = region_on(system, centre - extent, centre + extent, references)
+            levels = Levels(region, region.fixed_function(), prover)
+            if not (levels.falls(floor, cap) and levels.rim() > cap):
+                return False
+        except Refused:
+            return False
+        best.append(levels)
+        return True
+
+    typical = float(np.median(heights[:, np.searchsorted(_LENGTHS, 1.0)]))
+    if not 1e-100 < typical < 1e100:
+        return None
+    powers = sorted(range(-_DOUBLINGS, _DOUBLINGS), key=abs)
+    trials = (rounded(typical * 2.0**power, "nearest", 3) for power in powers)
+    if (floor := next((level for level in trials if falls(level, level)), None)) is None:
+        return None
+    cap = floor
+    for _ in range(_DOUBLINGS):
+        if not falls(floor, 4 * cap):
+            narrow(cap, 4 * cap, lambda level: falls(floor, level), 10)
+            break
+        cap *= 4
+        if not system.linear and cap > 10**4 * floor:  # It may well fall everywhere.
+            break
+    best[-1].lower_floor(10)
+    return best[-1]
