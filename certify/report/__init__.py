@@ -19,11 +19,13 @@ def render(result: Result, pdf: bool) -> dict[str, bytes]:
     from certify.report.document import report
 
     files = dict(result.counterexample.files()) if result.counterexample else {}
-    tex, figures = report(result, pdf)
-    files |= figures
-    compiled = {}
-    if pdf:
-        from certify.report.pdf import compile_pdf
+    if not pdf:
+        return {"report.tex": report(result).encode(), **files}
+    from certify.report.figures import plots
+    from certify.report.pdf import compile_pdf
+    from certify.simulate.worst import reached
 
-        compiled["report.pdf"] = compile_pdf(tex, files)
-    return {"report.tex": tex.encode(), **compiled, **files}
+    drawn = {f"{FIGURES}/figure-{plot.name}.pdf": plot for plot in plots(result)}
+    files |= {name: plot.content for name, plot in drawn.items()}
+    tex = report(result, drawn, reached(result.design, result.witness, result.outcome))
+    return {"report.tex": tex.encode(), "report.pdf": compile_pdf(tex, files), **files}

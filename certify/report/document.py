@@ -1,26 +1,120 @@
-"""The report."""
+"""The report of one result, as a LaTeX source."""
 
 from __future__ import annotations
 
-from certify.report import latex, wording
+import platform
+from collections.abc import Iterator, Mapping, Sequence
+from hashlib import sha256
+from importlib.metadata import PackageNotFoundError, version
+from typing import TYPE_CHECKING
+
+from certify import __version__, certificate
+from certify.design import fingerprint
+from certify.report import equations, evidence, front, latex, values
+from certify.report.latex import code, section, text
+from certify.report.mathematics import Prose
+from certify.report.wording import TONES
 from certify.result import Result
 
+if TYPE_CHECKING:
+    from certify.report.plotting import Plot
 
-def report(result: Result, illustrated: bool) -> tuple[str, dict[str, bytes]]:
-    tone, stamp = wording.TONES[result.verdict], result.verdict.upper()
-    name = latex.text(result.design.name)
-    rows = [
-        (
-            latex.code(o.id),
-            result.status(o),
-            latex.text(wording.margin_text(o)),
-            latex.text(o.message),
-        )
-        for o in result.obligations
-    ]
+PAPER = (
+    "“Safety by Invariance, Liveness through Refinement: Heterogeneous Contract Framework for "
+    "Co-Design of Layered Control”, by Yoshinari Takayama, Alessio Iovine, Bart Besselink, "
+    "Guillaume Sandou and Adnane Saoud"
+)
+
+_STAMPS = {"proved": "PROVED", "violated": "NOT CERTIFIED: VIOLATED"}
+_TRUSTED = ("python-flint", "sympy", "pint")
+_SEARCH = ("cvxpy", "numpy", "scipy")
+
+
+def report(
+    result: Result,
+    plots: Mapping[str, Plot] | None = None,
+    reached: Mapping[str, float] | None = None,
+) -> str:
+    """The source. `plots` are by file name; `reached` is what simulation found, by bound."""
+    design, prose = result.design, Prose(equations.names(result.design))
+    digest = fingerprint(design)
     blocks = [
-        latex.title(name),
-        latex.banner(tone, stamp, wording.verdict_text(result)),
-        latex.table("L3 L1.2 R1 L5", ["Obligation", "Status", "Margin", "Finding"], rows),
+        *front.first_page(result, prose),
+        latex.NEW_PAGE,
+        *_counterexample(result, prose),
+        *values.parameters(design),
+        *equations.equations(result),
+        *evidence.contracts(result, prose),
+        *evidence.obligations(result, prose),
+        *values.bounds(result, prose, reached),
+        *values.deployment(result, prose),
+        *_plots(plots, prose),
+        *_provenance(result, digest),
     ]
-    return latex.document(blocks, tone=tone, stamp=stamp, head=name, foot="certify"), {}
+    return latex.document(
+        blocks,
+        tone=TONES[result.verdict],
+        stamp=_STAMPS.get(result.verdict, "NOT CERTIFIED: UNPROVED"),
+        head=text(design.name[:90] + "…" * (len(design.name) > 90)),
+        foot=f"certify {__version__}, design {code(digest[:16])}",
+    )
+
+
+def _counterexample(result: Result, prose: Prose) -> Iterator[str]:
+    if not (found := result.counterexample):
+        return
+    yield section("Counterexample")
+    yield f"An admissible trajectory breaks {code(found.obligation)}: {prose(found.describe())}"
+    if point := found.summary().get("point"):
+        taken = [f"{code(key)} = {value:.6g}" for key, value in point.items()]
+        yield f"From the ranges of the design it takes {_some(taken)}."
+    yield latex.figure("counterexample.png", "The trajectory. A circle marks the breach.")
+    yield f"To run it again: {code('certify simulate --replay counterexample.json')}"
+
+
+def _some(items: Sequence[str], most: int = 12) -> str:
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" * (len(items) > most))
+
+
+def _plots(plots: Mapping[str, Plot] | None, prose: Prose) -> Iterator[str]:
+    if plots:
+        figures = [latex.figure(name, prose(plot.caption)) for name, plot in plots.items()]
+        caveat = latex.note("The plots are drawn in floating point. No verdict depends on them.")
+        yield latex.together([section("Plots"), caveat, figures[0]])
+        yield from figures[1:]
+
+
+def _provenance(result: Result, digest: str) -> Iterator[str]:
+    stored = sha256(certificate.dumps(result).encode()).hexdigest()
+    search = "none: the witnesses were read from a certificate"
+    if result.solver:
+        search = _versions((result.solver, *_SEARCH))
+    rows = [
+        ("Fingerprint of the design", code(digest)),
+        ("SHA-256 of the certificate", code(stored)),
+        ("Tool", f"certify {__version__}, Python {platform.python_version()}"),
+        ("Libraries that are trusted", _versions(_TRUSTED)),
+        ("Search, which is not trusted", search),
+    ]
+    yield latex.together(
+        [
+            section("Provenance"),
+            "The fingerprint is the SHA-256 of the equations, values and options, whatever their "
+            "comments and spellings. To decide the certificate again, with no search, and to "
+            "confirm that it is for a design file:",
+            latex.item(code("certify check certificate.json --design DESIGN.toml"), ""),
+            *(latex.labelled(label, body) for label, body in rows),
+            f"The method follows {PAPER}. The rules that are applied here correct and tighten "
+            f"those of the paper; each is stated and proved on its page in {code('proofs/')}.",
+        ]
+    )
+
+
+def _versions(packages: Sequence[str]) -> str:
+    found = []
+    for package in packages:
+        try:
+            found.append(f"{package} {version(package)}")
+        except PackageNotFoundError:
+            continue
+    return text(", ".join(found))

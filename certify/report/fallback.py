@@ -99,7 +99,7 @@ class _Translator:
         if name in _BARE:
             return f"#{name}();"
         if name == "Display":
-            return f"#Display(${self._mathematics(arguments[0])}$);"
+            return f"#Display({arguments[0]}, ${self._mathematics(arguments[1])}$);"
         if name == "Table":
             columns = re.findall(r"([LR])\{([0-9.]+)\}", arguments[0])
             layout = "".join(f'("{side}", {share}),' for side, share in columns)
@@ -125,6 +125,7 @@ class _Translator:
 
         options = tylax.L2TOptions(frac_to_slash=False)
         translated = tylax.latex_to_typst(_WORDS.sub(keep, source), options=options)
+        translated = re.sub(r" *\| *", "|", translated).replace("overline(", "macron(")
         return re.sub(r'(?:#text\[|")WORD(\d+)[\]"]', lambda m: words[int(m[1])], translated)
 
 

@@ -58,8 +58,9 @@ def title(body: str) -> str:
     return rf"\Title{{{body}}}"
 
 
-def section(body: str) -> str:
-    return rf"\section{{{body}}}"
+def section(heading: str, lead: str = "") -> str:
+    """A numbered heading, with any opening paragraph, kept on the page of what follows."""
+    return rf"\section{{{heading}}}" + (f"\n\\Lead{{{lead}}}" if lead else "")
 
 
 def subsection(body: str) -> str:
@@ -81,6 +82,16 @@ def banner(tone: Tone, word: str, body: str) -> str:
 
 def item(body: str, mark: str = "•") -> str:
     return rf"\Item{{{mark}}}{{{body}}}"
+
+
+def labelled(label: str, body: str) -> str:
+    """A paragraph with a label in a column to its left."""
+    return rf"\Labelled{{{label}}}{{{body}}}"
+
+
+def together(blocks: Iterable[str]) -> str:
+    """Blocks that stay on one page. A table cannot be among them."""
+    return rf"\Together{{{_joined(blocks)}}}"
 
 
 def gauge(tone: Tone, share: float) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
 from fractions import Fraction
 
 import sympy
@@ -22,6 +23,8 @@ _LETTERS |= {letter: f"\\{name}" for letter, name in GREEK.items()}
 _LETTERS |= {"eps": r"\varepsilon", "epsilon": r"\varepsilon"}
 _MARKS = {"\u0304": "bar", "\u0302": "hat", "\u0303": "tilde", "\u0307": "dot"}
 _WORDS = re.compile(r"(`[^`]+`|[^\W\d][\w\u0300-\u036f]*(?:\.[^\W\d]\w*)*|(?<![\w)\]])-(?=\d))")
+_NOTATION = re.compile(r"[^\W\d_](?:[\u0302-\u0307](?:_\w+)?|_\w+)")
+_UNIT = re.compile(r"\b[A-Za-z1]+(?:[*/^]-?\w+)+")
 
 
 def symbol(name: str) -> str:
@@ -110,8 +113,9 @@ def display(pieces: Sequence[str], gap: str = " ") -> str:
     return rf"\Equation{{{gap.join(map(fitted, pieces))}}}"
 
 
-def fitted(mathematics: str) -> str:
-    return rf"\Display{{{mathematics}}}"
+def fitted(mathematics: str, share: float = 0.93) -> str:
+    """Mathematics in one piece, at most this share of the text's width."""
+    return rf"\Display{{{share}}}{{{mathematics}}}"
 
 
 def equation(left: str, right: Expr) -> str:
@@ -124,28 +128,34 @@ def equation(left: str, right: Expr) -> str:
     return display([f"{left} = {first}", *terms])
 
 
-def prose(sentence: str, names: Collection[str] = ()) -> str:
-    """One of the checker's sentences, with its symbols typeset and its ids in typewriter type.
+@dataclass(frozen=True)
+class Prose:
+    """Sets the checker's sentences, with symbols as mathematics and ids in typewriter type.
 
     `names` are the model's. One that could be an English word or a unit is left as it is.
     """
-    pieces = _WORDS.split(re.sub(r"\b[A-Za-z1]+(?:[*/^][-\w]+)+", _unit, visible(sentence)))
-    return "".join(
-        _token(piece, names) if i % 2 else latex.text(piece) for i, piece in enumerate(pieces)
-    )
 
+    names: Collection[str] = ()
 
-def _unit(match: re.Match[str]) -> str:
-    return unit_text(match[0])
+    def __call__(self, words: str) -> str:
+        pieces = _WORDS.split(_UNIT.sub(lambda match: unit_text(match[0]), visible(words)))
+        return "".join(
+            self._word(piece) if i % 2 else latex.text(piece) for i, piece in enumerate(pieces)
+        )
 
+    def sentence(self, words: str, capital: bool = True) -> str:
+        """The words with a full stop, and a capital unless they begin with a name."""
+        first = words.partition(" ")[0]
+        if capital and first.isascii() and first.isalpha() and first not in self.names:
+            words = words[0].upper() + words[1:]
+        return self(words.rstrip(".") + ".") if words else ""
 
-def _token(word: str, names: Collection[str]) -> str:
-    if word == "-":
-        return "−"
-    if word.startswith("`") or re.match(r"\w\w+\.\w", word):
-        return latex.code(word.strip("`"))
-    plain = word.isalpha() and word not in _LETTERS and word not in tuple("deqruvwxyz")
-    marked = any(mark in word for mark in _MARKS)
-    if marked or (word in names and not plain) or re.fullmatch(r"[^\W\d_]_\w+", word):
-        return inline(symbol(word))
-    return latex.text(word)
+    def _word(self, word: str) -> str:
+        if word == "-":
+            return "−"
+        if word.startswith("`") or re.match(r"\w\w+\.\w", word):
+            return latex.code(word.strip("`"))
+        english = word.isalpha() and word not in _LETTERS and word not in tuple("bcdefkpqruvwxyz")
+        if (word in self.names and not english) or _NOTATION.fullmatch(word):
+            return inline(symbol(word))
+        return latex.text(word)

@@ -9,6 +9,8 @@
 #set text(top-edge: 0.72em, bottom-edge: -0.2em)
 #set par(leading: 0.28em, spacing: 7.8pt)
 #set math.mat(delim: "[", column-gap: 1em, row-gap: 0.4em)
+#show "·": set text(font: "Libertinus Serif")
+#show regex("[≤≥√]"): set text(font: "New Computer Modern Math")
 #show heading: set text(fill: tones.ink)
 #show heading.where(level: 1): set text(size: 14.4pt)
 #show heading.where(level: 1): set block(above: 20pt, below: 9pt)
@@ -22,27 +24,31 @@
 #let newpage() = pagebreak(weak: true)
 #let newline = linebreak
 #let allowbreak() = box()
-#let quad() = h(1em, weak: true)
+#let quad() = [#h(1em)#sym.zws]
 
 #let Tone(name, body) = text(fill: tone(name), body)
 #let Title(body) = block(text(size: 17.28pt, weight: "bold", fill: tones.ink, body))
 #let Note(body) = block(text(size: 9pt, fill: tones.quiet, body))
+#let Lead(body) = block(sticky: true, body)
 #let Small(body) = block(text(size: 9pt, body))
 #let Banner(name, word, body) = block(fill: tone(name), inset: 9pt, width: 100%, {
   set text(fill: white)
   grid(columns: (28%, 1fr), align: horizon, text(size: 17.28pt, weight: "bold", word), body)
 })
-#let Item(mark, body) = block(above: 4.3pt, below: 4.3pt, grid(columns: (14pt, 1fr), mark, body))
+#let Item(mark, body) = block(above: 5.8pt, below: 5.8pt, grid(columns: (14pt, 1fr), mark, body))
+#let Labelled(label, body) = block(above: 5.3pt, below: 7.8pt, text(size: 9pt,
+  grid(columns: (28%, 1fr), text(fill: tones.quiet, label), body)))
+#let Together(body) = block(breakable: false, above: 20pt, width: 100%, body)
 #let Gauge(name, share) = box(width: 100%, height: 5pt, fill: tones.line, align(left,
   rect(width: float(share.text) * 100%, height: 5pt, fill: tone(name))))
 
-#let Fit(body, room: 450pt) = context {
-  let width = measure(body).width
+#let Fit(share, body) = context {
+  let (width, room) = (measure(body).width, share * 170mm)
   if width <= room { box(body) } else {
     box(scale(room / width * 100%, reflow: true, box(width: width + 1pt, body)))
   }
 }
-#let Display(body) = Fit(text(top-edge: "bounds", bottom-edge: "bounds", $display(body)$))
+#let Display(share, body) = Fit(share, text(top-edge: "bounds", bottom-edge: "bounds", $display(body)$))
 #let Equation(body) = block(inset: (left: 14pt, y: 1pt), { set par(leading: 6pt); body })
 
 #let Running(name, stamp, head, foot, body) = {
@@ -52,7 +58,7 @@
     header-ascent: 5mm,
     header: text(size: 9pt, grid(
       columns: (1fr, auto), align: horizon,
-      Fit(text(fill: tones.quiet, head), room: 375pt),
+      Fit(0.66, text(fill: tones.quiet, head)),
       box(fill: tone(name), inset: (x: 5pt, y: 2.5pt), text(fill: white, weight: "bold", stamp)),
     )),
     footer: context text(size: 8pt, fill: tones.quiet,
@@ -62,7 +68,7 @@
 }
 
 #let Card(name, first, second, body) = block(
-  breakable: false, above: 10pt, width: 100%,
+  breakable: false, above: 11pt, width: 100%,
   stroke: (left: 2pt + tone(name)), outset: (left: -1pt), inset: (left: 9pt, y: 1pt),
   { set par(spacing: 5.3pt); grid(columns: (74%, 26%), align: (left, right), first, second); body },
 )

@@ -1,0 +1,217 @@
+"""The equations of a design: those that its model states, and those that are derived from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import sympy
+from sympy import Expr, Symbol
+
+from certify.design import read_model
+from certify.design.loop_model import loop_model
+from certify.design.schema import Design, Model, Range
+from certify.report import latex
+from certify.report.latex import code, section, subsection
+from certify.report.mathematics import display, equation, expression, fitted, inline, matrix, symbol
+from certify.result import Result
+from certify.symbolic import loop
+from certify.symbolic.closed_loop import ONE, rate_of
+from certify.symbolic.layers import Layers, Output, derive, product
+
+MOST_EQUATIONS = 40
+
+
+def names(design: Design) -> set[str]:
+    """Every name that the design's equations use."""
+    if design.kind == "layered":
+        return set(read_model(design.model).units)
+    model = loop_model(design.model)
+    named = (*model.parameters, *model.disturbances, *model.references, *model.rates)
+    return {*named, *model.limits, *(f"{state}_eq" for state in model.equilibrium)}
+
+
+def equations(result: Result) -> Iterator[str]:
+    yield section("Equations")
+    if result.design.kind == "loop":
+        yield from _loop(result.design)
+        return
+    layers = derive(result.design.model)
+    yield from _plant(layers.model)
+    yield from _governor(layers.model)
+    yield from _errors(layers)
+    yield from _planner(layers, any(x.name == "terminal set H" for x in result.outcome.deploy))
+
+
+def _loop(design: Design) -> Iterator[str]:
+    model, sides = loop_model(design.model), loop.equations(design)
+    yield from (equation(expression(left), right) for left, right in sides[:MOST_EQUATIONS])
+    summed_up = any(not right.is_commutative for _, right in sides)
+    if summed_up:
+        yield (
+            f"There are {len(model.rates)} states and {len(model.disturbances)} inputs. The "
+            "certificate holds the matrices exactly."
+        )
+    elif rest := len(sides[MOST_EQUATIONS:]):
+        yield f"The certificate holds the other {rest} equations."
+    if not summed_up:
+        for name, output in list(model.limits.items())[:MOST_EQUATIONS]:
+            if name.isidentifier() and output != Symbol(name):
+                yield equation(symbol(name), output)
+    if model.references:
+        yield f"The governor moves {_listed(model.references)}, as {inline('v')}, by"
+        yield display([r"\dot{v} = \kappa \max(0, \Gamma(v) - V(z))\, \rho(r, v)"])
+        yield f"where {inline('z')} is the error of the state from its equilibrium."
+
+
+def _plant(model: Model) -> Iterator[str]:
+    yield subsection("Plant and tracking controllers")
+    yield _side_by_side(f"{symbol(rate_of(n))} = {expression(f)}" for n, f in model.states.items())
+    yield from (equation(symbol(name), law) for name, law in model.controls.items())
+    bounded = [_within(symbol(name), ends) for name, ends in model.disturbances.items()]
+    for name, signal in model.signals.items():
+        bounded.append(_within(symbol(name), signal.range))
+        bounded.append(rf"|{symbol(rate_of(name))}| \le {expression(signal.rate)}")
+    if bounded:
+        yield "The environment keeps to"
+        yield _side_by_side(bounded)
+    yield "The hard limits are"
+    yield _side_by_side(_within(expression(x.of), x.range) for x in model.limits.values())
+
+
+def _governor(model: Model) -> Iterator[str]:
+    governor = model.governor
+    gain, radius = _factor(governor.gain), expression(governor.smoothing)
+    commands = _listed(reference.command for reference in governor.references.values())
+    yield subsection("Reference governor")
+    yield f"It moves {inline('v')} = ({_listed(governor.references)}) towards {inline('r')} = ({commands}):"
+    yield _side_by_side(
+        [
+            rf"\dot{{v}} = {gain} \max(0, \Gamma(v) - V(z)) "
+            rf"\left(\frac{{r - v}}{{\max(|r - v|, {radius})}} + \sum_i \eta_i n_i\right)",
+            "V(z) = z^T P z",
+        ]
+    )
+    strengths = [
+        f"{inline(expression(low))} and {inline(expression(high))} for the low and high ends of "
+        + inline(symbol(name))
+        for name, (low, high) in governor.repulsion.items()
+    ]
+    yield (
+        f"Here {inline('n_i')} points away from an end of a limit, and its strength "
+        f"{inline(symbol('eta_i'))} is {'; '.join(strengths) or 'zero'}. "
+        "A reference stops at the edge of its band. With any fixed commands:"
+    )
+    fixed = {name: c.value for name, c in model.commands.items() if c.value is not None}
+    yield _side_by_side(
+        [
+            *(_within(symbol(name), ref.band) for name, ref in governor.references.items()),
+            *(f"{symbol(name)} = {expression(value)}" for name, value in fixed.items()),
+        ]
+    )
+
+
+def _errors(layers: Layers) -> Iterator[str]:
+    model = layers.model
+    yield subsection("Error dynamics and constraint rows, as derived")
+    yield _side_by_side(f"{symbol(n)} = {expression(z)}" for n, z in model.governor.errors.items())
+    terms = [rf"\dot{{z}} = {_matrix(layers.a)} z"]
+    terms += [
+        f"{{}} + {_matrix(zip(column))} {'' if name == ONE else symbol(name)}"
+        for name, column in layers.inputs.items()
+    ]
+    yield display([*terms, rf"{{}} + {_matrix(zip(*layers.e, strict=True))} \dot{{v}}"])
+    yield (
+        f"The first matrix is {inline('A')} and the last is {inline('E')}. Each limited quantity "
+        f"is a row {inline('c')} times {inline('z')}, plus terms for which the limit keeps a "
+        "reserve:"
+    )
+    rows = [
+        (inline(symbol(name)), fitted(_matrix([output.errors]), 0.38), _rest(layers, output))
+        for name, output in layers.limits.items()
+    ]
+    yield latex.table("L1.3 L4 L4.7", ("Limit", f"Row {inline('c')}", "Other terms"), rows)
+    if layers.lags:
+        gaps = (
+            rf"\text{{gap}}({symbol(n)}) = {symbol(n)} - {symbol(x.command)}"
+            for n, x in layers.lags.items()
+        )
+        yield latex.note(f"Here {', '.join(map(inline, gaps))}.")
+
+
+def _rest(layers: Layers, output: Output) -> str:
+    variables = [sympy.S.One if name == ONE else Symbol(name) for name in output.rest]
+    variables += map(Symbol, layers.references)
+    return fitted(
+        expression(product((*output.rest.values(), *output.references), tuple(variables))), 0.44
+    )
+
+
+def _planner(layers: Layers, terminal: bool) -> Iterator[str]:
+    model, planner = layers.model, layers.model.planner
+    yield subsection("Planner")
+    yield f"Every {inline(expression(planner.period))} it predicts with the model {inline(symbol('f̂'))}:"
+    yield _side_by_side(
+        f"{{{symbol(name)}}}^{{+}} = {expression(state.next)}"
+        for name, state in planner.states.items()
+    )
+    planned = {name: state for name, state in planner.states.items() if not state.advisory}
+    horizon = expression(planner.horizon)
+    yield f"It solves this problem for the commands {_listed(layers.planned)}, and sends the first:"
+    if terminal:
+        yield display([_TERMINAL_COST.replace("HORIZON", horizon)])
+    else:
+        costs = " + ".join(
+            rf"{_factor(s.weight)} \left({symbol(n)}(j) - {_factor(s.goal)}\right)^2"
+            for n, s in planned.items()
+        )
+        yield display([rf"\min \sum_{{j=1}}^{{{horizon}}} {costs}"])
+    yield "subject, at every step " + inline("j") + ", to"
+    limits = [_within(f"{symbol(n)}(j)", s.range, "m_j") for n, s in planned.items()]
+    for name in layers.planned:
+        now, ends = symbol(name), model.commands[name].range or Range(None, None)
+        limits += [_within(f"{now}(j)", ends), rf"|{now}(j) - {now}(j - 1)| \le \bar{{r}}"]
+    limits += [_within(expression(x.of), x.range) for x in planner.constraints.values()]
+    yield _side_by_side(limits + [r"x_N = E s + e,\ e^T H e \le 1"] * terminal)
+    closing = f"The margins {inline('m_j')} and each slew limit {inline(symbol('r̄'))} are among the values to deploy"
+    closing += (
+        f", as are the terms of the cost, which {code('proofs/terminal.md')} derives."
+        if terminal
+        else "."
+    )
+    if advisory := [name for name in planner.states if name not in planned]:
+        closing += (
+            f" The range of {_listed(advisory)} is advisory, and no constraint of the problem."
+        )
+    yield closing
+
+
+_TERMINAL_COST = (
+    r"\min x_0^T P x_0 + \sum_{j < HORIZON} \lambda^{-j-1} (u_j - K x_j)^T \Lambda (u_j - K x_j)"
+    r" + \lambda^{-HORIZON} s^T S s"
+)
+
+
+def _within(middle: str, ends: Range, margin: str = "") -> str:
+    """low ≤ middle ≤ high, with each end moved inwards by any margin."""
+    if ends.low is not None:
+        middle = rf"{expression(ends.low)}{f' + {margin}' * bool(margin)} \le {middle}"
+    if ends.high is not None:
+        middle = rf"{middle} \le {expression(ends.high)}{f' - {margin}' * bool(margin)}"
+    return middle
+
+
+def _factor(value: Expr) -> str:
+    bare = not value.is_Add and not value.could_extract_minus_sign()
+    return expression(value) if bare else rf"\left({expression(value)}\right)"
+
+
+def _matrix(rows: Iterable[Iterable[Expr]]) -> str:
+    return matrix(map(expression, row) for row in rows)
+
+
+def _side_by_side(pieces: Iterable[str]) -> str:
+    return display(list(pieces), latex.GAP * 2)
+
+
+def _listed(names: Iterable[str]) -> str:
+    return ", ".join(inline(symbol(name)) for name in names)

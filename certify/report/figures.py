@@ -1,0 +1,156 @@
+"""The plots of a report. Those here draw the checker's envelopes over time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from certify.check.outcome import Trace
+from certify.check.setting import Setting
+from certify.report.ellipsoids import ellipsoids
+from certify.report.plotting import COLOURS, Plot, label, legend, panels, style, to_pdf
+from certify.result import Result
+from certify.search.response import Array
+from certify.symbolic.layers import derive
+
+MOST_PANELS = 12
+
+_HUGE = 1e100  # Past this, an envelope is drawn as unbounded.
+
+
+def plots(result: Result) -> list[Plot]:
+    with style():
+        return list(_plots(result))
+
+
+def _plots(result: Result) -> Iterator[Plot]:
+    design, period = result.design, 0.0
+    traces: dict[str, dict[str, Trace]] = {"tracking": {}, "limit": {}, "planner": {}}
+    for key, trace in result.outcome.traces.items():
+        kind, _, name = key.partition(".")
+        traces[kind][name] = trace
+    if design.kind == "layered":
+        setting = Setting(derive(design.model), design.values)
+        period = float(setting.period.low)
+        yield from ellipsoids(result, setting)
+        if traces["tracking"]:
+            yield _settling(traces["tracking"], period, _bound(result, "settling_time"))
+    if traces["limit"]:
+        margins = {o.id: o.margin for o in result.obligations}
+        ranked = sorted(traces["limit"], key=lambda name: margins.get(f"safety.{name}", 0))
+        shown = {name: x for name, x in traces["limit"].items() if name in ranked[:MOST_PANELS]}
+        yield _limits(shown, len(ranked), period)
+    if traces["planner"]:
+        yield _planner(traces["planner"], setting, _bound(result, "goal_time"))
+
+
+def _bound(result: Result, name: str) -> float | None:
+    return float(result.bounds[name].value) if name in result.bounds else None
+
+
+def _settling(traces: Mapping[str, Trace], period: float, settled: float | None) -> Plot:
+    figure, grid = panels(len(traces), 2, 1.9)
+    for axes, (name, trace) in zip(grid, traces.items(), strict=True):
+        times, _, high = _steps(trace, 1.15 * max(period, settled or 0))
+        tolerance = trace.limits[1] or 1
+        floor = max(min(np.nanmin(high, initial=tolerance), tolerance) / 3, tolerance / 1000)
+        _band(axes, times, np.full_like(high, floor), np.maximum(high, floor))
+        axes.axhline(tolerance, color=COLOURS["bad"], label="tolerance")
+        if settled is not None:
+            axes.axvline(settled, color=COLOURS["ink"], linestyle=":", label="settling time")
+        axes.axvline(period, color=COLOURS["ink"], linestyle="--", label="planner period")
+        axes.set_yscale("log")
+        axes.set_ylim(bottom=floor)
+        axes.set(xlabel="time from the command (s)", ylabel=f"error of {label(name, trace.unit)}")
+    legend(figure)
+    caption = (
+        "Settling. No admissible start or disturbance takes the tracking error above the envelope, "
+        "which must be under the tolerance by the end of the period T_s."
+    )
+    return Plot("settling", to_pdf(figure), caption)
+
+
+def _limits(traces: Mapping[str, Trace], total: int, period: float) -> Plot:
+    figure, grid = panels(
+        len(traces), 2 if len(traces) in (2, 4) else 3, 1.6 if len(traces) > 2 else 2
+    )
+    for axes, (name, trace) in zip(grid, traces.items(), strict=True):
+        _against_limits(axes, trace, 1.5 * period or _lasting(trace))
+        axes.set_ylabel(label(name, trace.unit))
+    legend(figure)
+    caption = "The limits. Every admissible trajectory stays in the envelope"
+    caption += (
+        ": in the first period, then in any other." if period else ", shown until it levels out."
+    )
+    if len(traces) < total:
+        caption += f" These are the {len(traces)} tightest of {total}."
+    return Plot("limits", to_pdf(figure), caption)
+
+
+def _planner(traces: Mapping[str, Trace], setting: Setting, arrival: float | None) -> Plot:
+    traces = dict(list(traces.items())[: MOST_PANELS // 3])
+    figure, grid = panels(2 * len(traces), 2, 2.1 if len(traces) < 3 else 1.7)
+    for whole, near, (name, trace) in zip(grid[::2], grid[1::2], traces.items(), strict=True):
+        state = setting.model.planner.states[name]
+        goal, tolerance = (float(setting.of(x).mid) for x in (state.goal, state.tolerance))
+        end = 1.4 * max(arrival or _lasting(trace), float(setting.period.high))
+        _against_limits(whole, trace, end, "reachable at the samples")
+        _band(near, *_steps(trace, end), "reachable at the samples")
+        near.set(ylim=(goal - 2.5 * tolerance, goal + 2.5 * tolerance), xlabel="time (s)")
+        for axes in (whole, near):
+            for side in (goal - tolerance, goal + tolerance):
+                axes.axhline(side, color=COLOURS["ink"], ls="--", lw=0.7, label="goal ± tolerance")
+            if arrival is not None:
+                axes.axvline(arrival, color=COLOURS["ink"], linestyle=":", label="goal time")
+            axes.set_ylabel(label(name, trace.unit))
+    legend(figure)
+    caption = (
+        "The planner's reachable sets, from every start and under every mismatch, each drawn from "
+        "its sample to the next: in whole on the left, and near the goal on the right."
+    )
+    return Plot("planner", to_pdf(figure), caption)
+
+
+def _against_limits(axes: Axes, trace: Trace, end: float, name: str = "envelope") -> None:
+    """A limit so far away that it would flatten the envelope is named in place of its line."""
+    times, low, high = _steps(trace, end)
+    ends = [limit for limit in trace.limits if limit is not None]
+    known = [x for x in np.r_[low, high] if np.isfinite(x)] or [*ends, 0]
+    bottom, top = min(known), max(known)
+    width = top - bottom or abs(top) or 1
+    near = [limit for limit in ends if bottom - 5 * width <= limit <= top + 5 * width]
+    bottom, top = min([bottom, *near]), max([top, *near])
+    pad = 0.08 * (top - bottom or width)
+    below, above = np.nan_to_num(low, nan=bottom - 2 * pad), np.nan_to_num(high, nan=top + 2 * pad)
+    _band(axes, times, below, above, name)
+    for limit in near:
+        axes.axhline(limit, color=COLOURS["bad"], label="limit")
+    if far := [f"{limit:.6g}".replace("-", "−") for limit in ends if limit not in near]:
+        words = f"limit off scale: {', '.join(far)}"
+        axes.set_title(words, color=COLOURS["bad"], fontsize=8.5, loc="right", pad=2)
+    axes.set(ylim=(bottom - pad, top + pad), xlabel="time (s)")
+
+
+def _band(axes: Axes, times: Array, low: Array, high: Array, name: str = "envelope") -> None:
+    colours = {"facecolor": COLOURS["fill"], "edgecolor": COLOURS["set"]}
+    axes.fill_between(times, low, high, step="post", linewidth=0.8, label=name, **colours)  # type: ignore[arg-type]
+    axes.set_xlim(0, times[-1])
+
+
+def _steps(trace: Trace, end: float) -> tuple[Array, Array, Array]:
+    """The times and both sides up to `end`, with NaN where a side has no bound."""
+    count = max(1, int(np.searchsorted(trace.times, end)))
+    low, high = (np.array([*side[:count], side[count - 1]]) for side in (trace.low, trace.high))
+    low, high = (np.where(abs(side) < _HUGE, side, np.nan) for side in (low, high))
+    return np.array([*trace.times[:count], end]), low, high
+
+
+def _lasting(trace: Trace) -> float:
+    """A time well after the envelope has come within 1% of where it ends."""
+    _, *sides = _steps(trace, np.inf)
+    both = np.nan_to_num(sides)
+    moving = np.flatnonzero((abs(both - both[:, -1:]) > 0.01 * np.ptp(both)).any(axis=0))
+    last = min(moving[-1] + 1, len(trace.times) - 1) if len(moving) else 0
+    return 1.3 * trace.times[last] or trace.times[-1] or 1.0

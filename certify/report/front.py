@@ -1,0 +1,104 @@
+"""Page one: the design, the verdict, the guarantees, their assumptions and the tightest margins."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from certify.check.outcome import Obligation
+from certify.design import read_model
+from certify.design.loop_model import loop_model
+from certify.design.schema import Design
+from certify.report import latex, wording
+from certify.report.evidence import margin, standing
+from certify.report.latex import bold, code, item, subsection, text, toned
+from certify.report.mathematics import Prose
+from certify.result import Result
+
+MOST_GUARANTEES = 12
+MOST_CAUSES = 3
+MOST_MARGINS = 6
+
+
+def first_page(result: Result, prose: Prose) -> Iterator[str]:
+    verdict = wording.verdict_text(result)
+    if result.verdict == "proved":
+        verdict += (
+            " Each was derived from the design and decided in exact rationals or ball arithmetic. "
+            "No solver or simulation was trusted."
+        )
+    yield latex.title(text(result.design.name))
+    yield latex.note(_subject(result.design))
+    yield latex.banner(wording.TONES[result.verdict], result.verdict.upper(), text(verdict))
+    yield from _causes(result, prose)
+    yield from _guarantees(result, prose)
+    yield subsection("Under these assumptions")
+    for contract in result.outcome.contracts:
+        yield from (item(prose(a.text)) for a in contract.assumptions if a.source is None)
+    yield from _margins(result, prose)
+    if result.verdict == "proved" and result.outcome.advisories:
+        yield subsection("Advisory, outside the verdict")
+        yield from (
+            item(prose.sentence(o.message)) for o in result.outcome.advisories[:MOST_CAUSES]
+        )
+
+
+def _subject(design: Design) -> str:
+    if design.kind == "loop":
+        loop = loop_model(design.model)
+        size = f"{len(loop.rates)} state{'s' * (len(loop.rates) > 1)}"
+        subject = f"A single {'governed ' * bool(loop.references)}loop with {size}."
+    else:
+        title = read_model(design.model).title.rstrip(".")
+        subject = f"A layered design on the model {code(design.model_name)}"
+        subject += f": {text(title)}." if title else "."
+    if any(not value.is_point for key, value in design.values.items() if "." not in key):
+        subject += " Some parameters are ranges, and the verdict speaks of all their values."
+    return subject
+
+
+def _causes(result: Result, prose: Prose) -> Iterator[str]:
+    causes = wording.causes(result)
+    if causes:
+        yield subsection("Why it is not certified")
+    for o in causes[:MOST_CAUSES]:
+        status = result.status(o)
+        words = f"{code(o.id)} is {bold(status)}: {prose.sentence(o.message, capital=False)}"
+        if result.counterexample and status == "violated":
+            words += f" {bold('Counterexample:')} {prose(result.counterexample.describe())}"
+        yield item(words, toned(wording.TONES[status], "×"))
+    if rest := len(causes[MOST_CAUSES:]) + len(wording.consequences(result)):
+        yield item(toned("quiet", f"The section on obligations gives the other {rest}."), "")
+
+
+def _guarantees(result: Result, prose: Prose) -> Iterator[str]:
+    kept, proved = standing(result.outcome), result.verdict == "proved"
+    guarantees = [g for contract in result.outcome.contracts for g in contract.guarantees]
+    yield subsection("What is guaranteed" if proved else "What was to be guaranteed")
+    for g in sorted(guarantees, key=lambda g: g.id in kept)[:MOST_GUARANTEES]:
+        if proved:
+            yield item(prose(g.text), toned("good", "✓"))
+        elif g.id in kept:
+            yield item(toned("quiet", f"Its own obligations hold: {prose(g.text)}"), "–")
+        else:
+            yield item(
+                f"{toned('bad', bold('Not guaranteed:'))} {prose(g.text)}", toned("bad", "×")
+            )
+    if rest := len(guarantees[MOST_GUARANTEES:]):
+        yield item(toned("quiet", f"The section on contracts gives the other {rest}."), "")
+
+
+def _margins(result: Result, prose: Prose) -> Iterator[str]:
+    ranked = [o for o in result.outcome.tightest if wording.has_margin(o)]
+    rows = [
+        (code(o.id), prose(o.title), margin(result, o), _gauge(result, o))
+        for o in ranked[: MOST_MARGINS if result.verdict == "proved" else MOST_CAUSES + 1]
+    ]
+    if rows:
+        yield subsection("Tightest margins")
+        yield latex.table("L2.6 L5.6 R1.1 L1.7", ("Obligation", "Claim", "Margin", ""), rows)
+        yield latex.note("A margin is the share of the allowance that is left, rounded down.")
+
+
+def _gauge(result: Result, obligation: Obligation) -> str:
+    tone: wording.Tone = "good" if result.verdict == "proved" else "quiet"
+    return latex.gauge(tone, float(min(obligation.margin, 1))) if obligation.proved else ""

@@ -1,0 +1,126 @@
+"""The tables of figures: the design's values, the bounds and the values to deploy."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from fractions import Fraction
+from itertools import groupby
+
+from certify.check.outcome import Bound, Deployed
+from certify.design import read_model
+from certify.design.schema import Design
+from certify.report import latex
+from certify.report.latex import bold, code, section, text, toned
+from certify.report.mathematics import Prose, fitted, inline, matrix, number, symbol
+from certify.report.wording import matrix_text, unit_text, value_text, with_unit
+from certify.result import Result
+from certify.rounding import exact_text, show
+
+MOST_ROWS = 150
+MOST_SIDE = 24
+MOST_CHARACTERS = 1500
+
+_NONE = toned("quiet", "–")
+
+
+def parameters(design: Design) -> Iterator[str]:
+    yield section("Parameters", "Each is exact. For a range, the verdict speaks of all its values.")
+    if design.kind == "loop":
+        yield latex.table("L6 R4 L1.5", ("Name", "Value", "Unit"), _loop_rows(design))
+        return
+    docs, rows = read_model(design.model).docs, []
+    for key, value in design.values.items():
+        name = key.removeprefix("initial.")
+        meaning = docs.get(name, "")
+        if name != key and "start" not in meaning:
+            meaning = f"{meaning} at the start".strip()
+        default = f" {toned('quiet', '(default)')}" * (key in design.defaulted)
+        figure, unit = _signed(value_text(value)), text(unit_text(design.units[key]))
+        rows.append((inline(symbol(key)), code(key), figure, unit, text(meaning) + default))
+    head = ("Symbol", "Name", "Value", "Unit", "Meaning")
+    yield latex.table("L1.25 L2 R1.8 L.85 L5.6", head, rows)
+
+
+def _loop_rows(design: Design) -> list[tuple[str, str, str]]:
+    """A long run of starts or disturbances with one value takes one row."""
+    rows = []
+    runs = groupby(
+        design.values, lambda k: (k.partition(".")[0], design.values[k], design.units.get(k, ""))
+    )
+    for (_, value, unit), run in runs:
+        keys = [code(key) for key in run]
+        if len(keys) > 4:
+            keys = [f"{keys[0]} to {keys[-1]} ({len(keys)} values)"]
+        rows += [(key, _signed(value_text(value)), text(unit_text(unit))) for key in keys]
+    rest = len(rows[MOST_ROWS:])
+    return rows[:MOST_ROWS] + [(f"{rest} more rows are in the certificate", "", "")] * bool(rest)
+
+
+def _signed(figures: str) -> str:
+    return text(figures.replace("-", "−"))
+
+
+def bounds(result: Result, prose: Prose, reached: Mapping[str, float] | None) -> Iterator[str]:
+    if not result.bounds:
+        return
+    found = {name: Fraction(x) for name, x in (reached or {}).items() if math.isfinite(x)}
+    yield section(
+        "Bounds",
+        f"The {bold('certified')} bound is the tightest that the checker proves. The "
+        f"{bold('LMI')} bound is what the Lyapunov function alone gives, where it gives one. The "
+        f"{bold('worst trajectory')} comes from simulation and is no proof: the true worst case "
+        f"lies between it and the certified bound, and the {bold('gap')} is the most that a better "
+        "proof could gain." + " No simulation was run for this report." * (reached is None),
+    )
+    head = ("Upper bound on", "Unit", "LMI", "Certified", "Worst trajectory", "Gap")
+    rows = [
+        (
+            f"{code(name)}{latex.NEW_LINE}{toned('quiet', prose(bound.meaning))}",
+            text(unit_text(bound.unit)),
+            _NONE if bound.lmi is None else _signed(show(bound.lmi, "up", 5)),
+            bold(_signed(show(bound.value, "up", 5))),
+            *_simulated(bound, found.get(name)),
+        )
+        for name, bound in result.bounds.items()
+    ]
+    yield latex.table("L6.6 L.8 R1.3 R1.4 R1.5 R1", head, rows)
+
+
+def _simulated(bound: Bound, worst: Fraction | None) -> tuple[str, str]:
+    if worst is None:
+        return _NONE, _NONE
+    figure = _signed(show(worst, "down", 5))
+    if worst <= 0:
+        return figure, _NONE
+    tenths = max(0, math.ceil(1000 * (bound.value / worst - 1)))
+    return figure, text(f"{show(Fraction(tenths, 10), 'up', 3)}%")
+
+
+def deployment(result: Result, prose: Prose) -> Iterator[str]:
+    if not result.outcome.deploy:
+        return
+    if result.verdict == "proved":
+        yield section(
+            "Values to deploy", "The proof is for controllers that run with exactly these."
+        )
+    else:
+        warning = toned("bad", bold("Do not deploy these values: the design is not certified."))
+        yield section("Values that were tried", warning)
+    rows = [(prose(item.name), _deployed(item, prose)) for item in result.outcome.deploy]
+    yield latex.table("L3 L7.5", ("Name", "Exact value"), rows)
+
+
+def _deployed(item: Deployed, prose: Prose) -> str:
+    value = exact_text(item.value) if isinstance(item.value, Fraction) else item.value
+    shown = value if isinstance(value, str) else matrix_text(value, MOST_SIDE)
+    if isinstance(shown, str) and len(shown) > MOST_CHARACTERS:
+        shown = "too long for a page: `certify check --json` prints it exactly"
+    if not isinstance(shown, str):
+        body = fitted(matrix(map(number, row) for row in shown), 0.68)
+        body += f" {text(unit_text(item.unit))}"
+    elif "*" in shown or "^" in shown:  # An expression to be copied, in a design file's grammar.
+        body = code(with_unit(shown, item.unit))
+    else:
+        body = prose(with_unit(shown, item.unit))
+    return body + (f"{latex.GAP}{toned('quiet', prose(item.note))}" if item.note else "")
