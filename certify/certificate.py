@@ -16,7 +16,7 @@ from certify.check import check
 from certify.check.outcome import Obligation
 from certify.check.witness import Witness
 from certify.design import differences, fingerprint, from_document, shipped_models, to_document
-from certify.design.modelfile import read_model_file
+from certify.design.modelfile import model_document
 from certify.design.problems import printable
 from certify.design.schema import Design
 from certify.design.text import read_text
@@ -167,7 +167,7 @@ def _number(node: Witness) -> float:
 def _imposture(design: Design) -> Iterator[str]:
     """A model that bears the name of a shipped one must be that one."""
     if path := shipped_models().get(design.model_name):
-        shipped = replace(design, model=read_model_file(read_toml(path)))
+        shipped = replace(design, model=model_document(read_toml(path)))
         if design.model != shipped.model:
             for difference in differences(design, shipped):
                 yield f"its model is not the shipped {design.model_name}, in {difference}"

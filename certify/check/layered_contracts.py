@@ -62,7 +62,7 @@ def _lower(setting: Setting) -> Contract:
     timing = ("governor.repulsion", "timing.periods", "timing.transit", "timing.settling")
     for name, tracking in model.tracking.items():
         text = f"{name} is within {Quantity(setting.of(tracking.tolerance).low, units[name])} of "
-        text += "its command at every sample after the first."
+        text += "the command that was held, at every sample after the first."
         guarantees.append(Guarantee(f"track.{name}", text, (f"ultimate.{name}", *timing)))
     text = "The tracking errors stay within known envelopes over every period."
     guarantees.append(Guarantee("envelope", text, ("lyapunov.iss", *timing[:2])))
