@@ -83,7 +83,8 @@ def _governor(model: Model) -> Iterator[str]:
     gain, radius = _factor(governor.gain), expression(governor.smoothing)
     commands = _listed(reference.command for reference in governor.references.values())
     yield subsection("Reference governor")
-    yield f"It moves {inline('v')} = ({_listed(governor.references)}) towards {inline('r')} = ({commands}):"
+    moved = _listed(governor.references)
+    yield f"It moves the reference {inline('v')} ({moved}) towards {inline('r')} ({commands}):"
     yield _side_by_side(
         [
             rf"\dot{{v}} = {gain} \max(0, \Gamma(v) - V(z)) "
@@ -149,7 +150,7 @@ def _rest(layers: Layers, output: Output) -> str:
 def _planner(layers: Layers, terminal: bool) -> Iterator[str]:
     model, planner = layers.model, layers.model.planner
     yield subsection("Planner")
-    yield f"Every {inline(expression(planner.period))} it predicts with the model {inline(symbol('f̂'))}:"
+    yield f"Every {inline(expression(planner.period))} it predicts with {inline(symbol('f̂'))}:"
     yield _side_by_side(
         f"{{{symbol(name)}}}^{{+}} = {expression(state.next)}"
         for name, state in planner.states.items()
@@ -172,11 +173,10 @@ def _planner(layers: Layers, terminal: bool) -> Iterator[str]:
         limits += [_within(f"{now}(j)", ends), rf"|{now}(j) - {now}(j - 1)| \le \bar{{r}}"]
     limits += [_within(expression(x.of), x.range) for x in planner.constraints.values()]
     yield _side_by_side(limits + [r"x_N = E s + e,\ e^T H e \le 1"] * terminal)
-    closing = f"The margins {inline('m_j')} and each slew limit {inline(symbol('r̄'))} are among the values to deploy"
+    closing = f"The margins {inline('m_j')} and each slew limit {inline(symbol('r̄'))} are among "
+    closing += "the values to deploy"
     closing += (
-        f", as are the terms of the cost, which {code('proofs/terminal.md')} derives."
-        if terminal
-        else "."
+        f", as are the terms of the cost; see {code('proofs/terminal.md')}." if terminal else "."
     )
     if advisory := [name for name in planner.states if name not in planned]:
         closing += (

@@ -44,7 +44,7 @@ def contracts(result: Result, prose: Prose) -> Iterator[str]:
     numbers = {g.id: f"G{n}" for n, g in enumerate(guarantees, 1)}
 
     def by(ids: Sequence[str]) -> str:
-        return ", ".join(code(i) if i in passed else toned("bad", f"× {code(i)}") for i in ids)
+        return ", ".join(code(i) if i in passed else toned("bad", f"×{code(i)}") for i in ids)
 
     def meeting(a: Assumption) -> str:
         if a.source is None:

@@ -5,17 +5,11 @@ from __future__ import annotations
 import unicodedata
 
 GREEK = {
-    **dict(
-        zip(
-            "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΥΦΨΩ",
-            "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi pi rho "
-            "sigma tau upsilon varphi chi psi omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon "
-            "Phi Psi Omega".split(),  # noqa: SIM905
-            strict=True,
-        )
-    ),
-    **{"µ": "mu", "ς": "varsigma", "ϕ": "phi", "ϵ": "epsilon", "ϑ": "vartheta"},
+    letter: unicodedata.name(letter).split()[-1].replace("LAMDA", "LAMBDA").lower()
+    for letter in "αβγδζηθικλμνξπρστυχψω"
 }
+GREEK |= {letter: GREEK[letter.lower()].capitalize() for letter in "ΓΔΘΛΞΠΣΥΨΩ"}
+GREEK |= {"ε": "varepsilon", "ϵ": "epsilon", "φ": "varphi", "ϕ": "phi", "Φ": "Phi", "µ": "mu"}
 _MATH = {
     **{"−": "-", "≤": r"\le", "≥": r"\ge", "≠": r"\ne", "≈": r"\approx", "±": r"\pm"},
     **{"×": r"\times", "÷": r"\div", "·": r"\cdot", "⋅": r"\cdot", "•": r"\bullet"},
@@ -24,6 +18,7 @@ _MATH = {
     **{"⊆": r"\subseteq", "⊂": r"\subset", "≻": r"\succ", "⪯": r"\preceq", "ℓ": r"\ell"},
     **{"°": r"^\circ", "′": r"{}^\prime", "✓": r"\checkmark", "®": r"\circledR", "¥": r"\yen"},
     **{"§": r"\mathsection", "£": r"\mathsterling", "†": r"\dagger", "ο": "o"},
+    **{"ς": r"\varsigma", "ϑ": r"\vartheta"},
     **{"½": r"\frac12", "¼": r"\frac14", "¾": r"\frac34", "™": r"^{\mathrm{TM}}"},
     **{raised: f"^{{{c}}}" for raised, c in zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺ᵀ", "0123456789-+T", strict=True)},
     **{low: f"_{{{c}}}" for low, c in zip("₀₁₂₃₄₅₆₇₈₉ᵢⱼₖ", "0123456789ijk", strict=True)},

@@ -60,7 +60,7 @@ def title(body: str) -> str:
 
 def section(heading: str, lead: str = "") -> str:
     """A numbered heading, with any opening paragraph, kept on the page of what follows."""
-    return rf"\section{{{heading}}}" + (f"\n\\Lead{{{lead}}}" if lead else "")
+    return rf"\section{{{heading}}}" + (rf"\Lead{{{lead}}}" if lead else "")
 
 
 def subsection(body: str) -> str:

@@ -22,7 +22,9 @@ _LETTERS = {name: f"\\{name}" for name in GREEK.values()}
 _LETTERS |= {letter: f"\\{name}" for letter, name in GREEK.items()}
 _LETTERS |= {"eps": r"\varepsilon", "epsilon": r"\varepsilon"}
 _MARKS = {"\u0304": "bar", "\u0302": "hat", "\u0303": "tilde", "\u0307": "dot"}
-_WORDS = re.compile(r"(`[^`]+`|[^\W\d][\w\u0300-\u036f]*(?:\.[^\W\d]\w*)*|(?<![\w)\]])-(?=\d))")
+_WORDS = re.compile(
+    r"(`[^`]+`|√\w\b|[^\W\d][\w\u0300-\u036f]*(?:\.[^\W\d]\w*)*|(?<![\w)\]])-(?=\d))"
+)
 _NOTATION = re.compile(r"[^\W\d_](?:[\u0302-\u0307](?:_\w+)?|_\w+)")
 _UNIT = re.compile(r"\b[A-Za-z1]+(?:[*/^]-?\w+)+")
 
@@ -153,6 +155,8 @@ class Prose:
     def _word(self, word: str) -> str:
         if word == "-":
             return "−"
+        if word.startswith("√"):
+            return inline(rf"\sqrt{{{symbol(word[1])}}}")
         if word.startswith("`") or re.match(r"\w\w+\.\w", word):
             return latex.code(word.strip("`"))
         english = word.isalpha() and word not in _LETTERS and word not in tuple("bcdefkpqruvwxyz")

@@ -23,8 +23,8 @@ _log = logging.getLogger(__name__)
 def compile_pdf(tex: str, files: Mapping[str, bytes], engine: str | None = None) -> bytes:
     """The PDF of a source from `latex.document`, with the files that it names.
 
-    `engine`, or else the environment's CERTIFY_PDF, forces the route "tex" or "typst". With neither,
-    TeX is tried first. A missing glyph or a failure of TeX is logged as a warning.
+    `engine`, or else the environment's CERTIFY_PDF, forces the route "tex" or "typst". With
+    neither, TeX is tried first. A missing glyph or a failure of TeX is logged as a warning.
     """
     route = engine or os.environ.get("CERTIFY_PDF") or None
     if route not in (None, "tex", "typst"):

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import sys
-import unicodedata
-from collections.abc import Iterator, Sequence
-from fractions import Fraction
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,9 +12,10 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from certify.report import wording
+from certify.report import FIGURES, wording
+from certify.report.glyphs import GREEK
 from certify.report.wording import TONES, margin_text, visible, with_unit
-from certify.rounding import exact_text, show
+from certify.rounding import show
 
 if TYPE_CHECKING:
     from certify.check.outcome import Deployed, Obligation
@@ -28,6 +27,7 @@ MOST_CAUSES = 5
 
 _STYLES = {"good": "green", "bad": "red", "doubt": "yellow"}
 _SPELT = {
+    **{letter: name.removeprefix("var") for letter, name in GREEK.items()},
     **{"−": "-", "≤": "<=", "≥": ">=", "·": "*", "×": "x", "√": "sqrt ", "∞": "inf", "…": "..."},
     **{"±": "+/-", "²": "^2", "³": "^3", "⁻": "^-", "¹": "1", "µ": "u", "\u0304": "bar"},
 }
@@ -37,38 +37,42 @@ Row = Sequence[str | Text]
 
 def print_result(result: Result, files: Sequence[Path] = ()) -> None:
     """Print the obligations, bounds and values to deploy, and end on the verdict and its cause."""
+    shown = [path for path in files if path.parent.name != FIGURES]
+    print_parts([text(result.design.name, "bold"), *_parts(result)], shown)
+
+
+def print_parts(parts: Iterable[RenderableType], files: Sequence[Path] = ()) -> None:
+    """Print what `text` and `block` make, then the files that were written."""
     console = Console(markup=False, emoji=False, highlight=False)
     console.width = min(console.width, MOST_WIDTH)
-    console.print(_text(result.design.name, "bold"))
-    for part in _parts(result):
+    for part in parts:
         with console.capture() as captured:
             console.print(part)
         # Rich pads each line to the table's width, which only clutters a log.
         lines = (line.rstrip() for line in captured.get().splitlines() or [""])
         sys.stdout.writelines(f"{line}\n" for line in lines)
     for path in files:
-        if path.parent.name != "report-figures":
-            console.print(_text(f"wrote {path}", "dim"), soft_wrap=True)
+        console.print(text(f"wrote {path}", "dim"), soft_wrap=True)
 
 
 def _parts(result: Result) -> Iterator[RenderableType]:
-    yield from _block("", _obligations(result), "<<>")
-    yield from _block("", _bounds(result), "<><")
+    yield from block("", _obligations(result), "<<>")
+    yield from block("", _bounds(result), "<><")
     if result.verdict == "proved":
         rows = [(item.name, _deployed(item)) for item in result.outcome.deploy]
-        yield from _block("Deploy with these exact values", rows, "<<")
+        yield from block("Deploy with these exact values", rows, "<<")
     advisories = [(o.id, o.message) for o in result.outcome.advisories]
-    yield from _block("Advisory, outside the verdict", advisories, "<<")
+    yield from block("Advisory, outside the verdict", advisories, "<<")
     yield ""
-    word = _text(result.verdict.upper(), f"bold {_STYLES[TONES[result.verdict]]}")
-    yield word + _text(f"  {wording.verdict_text(result)}", "not bold default")
+    word = text(result.verdict.upper(), f"bold {_STYLES[TONES[result.verdict]]}")
+    yield word + text(f"  {wording.verdict_text(result)}", "not bold default")
     yield from _tightest(result) if result.verdict == "proved" else _failure(result)
 
 
 def _obligations(result: Result) -> list[Row]:
     """The causes of a failure and the ranked margins, worst first; the rest in a line each."""
     ranked = wording.causes(result) + [o for o in result.outcome.tightest if o.proved]
-    rows: list[Row] = [[_text(head, "bold") for head in ("Obligation", "Status", "Margin")]]
+    rows: list[Row] = [[text(head, "bold") for head in ("Obligation", "Status", "Margin")]]
     rows += [(o.id, _status(result, o), margin_text(o)) for o in ranked[:MOST_ROWS]]
     if rest := ranked[MOST_ROWS:]:
         rows.append((f"{len(rest)} more", f"{sum(o.proved for o in rest)} proved", ""))
@@ -86,16 +90,17 @@ def _bounds(result: Result) -> list[Row]:
     ]
     if len(result.bounds) > MOST_ROWS:
         rows.append((f"{len(result.bounds) - MOST_ROWS} more in the report", "", ""))
-    return [(_text("Bound", "bold"), _text("At most", "bold"), ""), *rows] if rows else []
+    return [(text("Bound", "bold"), text("At most", "bold"), ""), *rows] if rows else []
 
 
 def _deployed(item: Deployed) -> Text:
-    value = exact_text(item.value) if isinstance(item.value, Fraction) else item.value
-    shown = value if isinstance(value, str) else wording.matrix_text(value, 4)
+    shown = wording.exact_value(item, 4, 240)
     lines = [shown] if isinstance(shown, str) else [f"[{', '.join(row)}]" for row in shown]
     lines[-1] = with_unit(lines[-1], item.unit)
-    text = Text("\n").join(map(_text, lines))
-    return text + _text(f"  ({item.note})", "dim") if item.note else text
+    parts = [text(line) for line in lines]
+    if item.note and len(lines) == 1 and len(lines[0] + item.note) < 45:
+        return parts[0] + text(f"  {item.note}", "dim")
+    return Text("\n").join(parts + [text(item.note, "dim")] * bool(item.note))
 
 
 def _tightest(result: Result) -> Iterator[RenderableType]:
@@ -108,7 +113,7 @@ def _failure(result: Result) -> Iterator[RenderableType]:
     for o in causes[:MOST_CAUSES]:
         margin = f", margin {margin_text(o)}" if wording.has_margin(o) else ""
         yield ""
-        yield _text(f"  {o.id}: ", "bold") + _status(result, o) + _text(margin)
+        yield text(f"  {o.id}: ", "bold") + _status(result, o) + text(margin)
         yield _indented(o.message, 4)
         if result.counterexample and result.status(o) == "violated":
             yield _indented(f"Counterexample: {result.counterexample.describe()}", 4)
@@ -125,40 +130,37 @@ def _failure(result: Result) -> Iterator[RenderableType]:
 
 def _status(result: Result, obligation: Obligation) -> Text:
     status = result.status(obligation)
-    return _text(status, _STYLES[TONES[status]])
+    return text(status, _STYLES[TONES[status]])
 
 
-def _block(title: str, rows: Sequence[Row], aligns: str) -> Iterator[RenderableType]:
+def block(title: str, rows: Sequence[Row], aligns: str) -> Iterator[RenderableType]:
+    """A table after a blank line, or nothing if it has no rows. `aligns` has < or > by column."""
     if not rows:
         return
     yield ""
     if title:
-        yield _text(f"  {title}", "bold")
+        yield text(f"  {title}", "bold")
     table = Table.grid(padding=(0, 2))
     for align in aligns:
         table.add_column(justify="right" if align == ">" else "left", overflow="fold")
     for row in rows:
-        table.add_row(*(_text(cell) if isinstance(cell, str) else cell for cell in row))
+        table.add_row(*(text(cell) if isinstance(cell, str) else cell for cell in row))
     yield Padding(table, (0, 0, 0, 2), expand=False)
 
 
-def _indented(text: str, by: int) -> Padding:
-    return Padding(_text(text), (0, 0, 0, by), expand=False)
+def _indented(plain: str, by: int) -> Padding:
+    return Padding(text(plain), (0, 0, 0, by), expand=False)
 
 
-def _text(text: str, style: str = "") -> Text:
+def text(plain: str, style: str = "") -> Text:
     """Text that Rich does not read as markup, in characters that standard output can encode."""
     encoding = sys.stdout.encoding or "utf-8"
-    return Text("".join(_encodable(c, encoding) for c in visible(text)), style, overflow="fold")
+    return Text("".join(_encodable(c, encoding) for c in visible(plain)), style, overflow="fold")
 
 
 def _encodable(character: str, encoding: str) -> str:
     try:
         character.encode(encoding)
     except UnicodeEncodeError:
-        name = unicodedata.name(character, "").split()
-        if name[:1] == ["GREEK"] and len(name) == 4:
-            letter = name[3].replace("LAMDA", "LAMBDA")
-            return letter.capitalize() if name[1] == "CAPITAL" else letter.lower()
         return _SPELT.get(character, ascii(character)[1:-1])
     return character

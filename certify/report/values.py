@@ -13,9 +13,9 @@ from certify.design.schema import Design
 from certify.report import latex
 from certify.report.latex import bold, code, section, text, toned
 from certify.report.mathematics import Prose, fitted, inline, matrix, number, symbol
-from certify.report.wording import matrix_text, unit_text, value_text, with_unit
+from certify.report.wording import exact_value, unit_text, value_text, with_unit
 from certify.result import Result
-from certify.rounding import exact_text, show
+from certify.rounding import show
 
 MOST_ROWS = 150
 MOST_SIDE = 24
@@ -112,10 +112,7 @@ def deployment(result: Result, prose: Prose) -> Iterator[str]:
 
 
 def _deployed(item: Deployed, prose: Prose) -> str:
-    value = exact_text(item.value) if isinstance(item.value, Fraction) else item.value
-    shown = value if isinstance(value, str) else matrix_text(value, MOST_SIDE)
-    if isinstance(shown, str) and len(shown) > MOST_CHARACTERS:
-        shown = "too long for a page: `certify check --json` prints it exactly"
+    shown = exact_value(item, MOST_SIDE, MOST_CHARACTERS)
     if not isinstance(shown, str):
         body = fitted(matrix(map(number, row) for row in shown), 0.68)
         body += f" {text(unit_text(item.unit))}"

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Sequence
 from fractions import Fraction
 from typing import TYPE_CHECKING, Literal
 
 from certify.rounding import exact_text, show
 
 if TYPE_CHECKING:
-    from certify.check.outcome import Obligation
+    from certify.check.outcome import Deployed, Obligation
     from certify.design.schema import Design
     from certify.interval import Interval
     from certify.result import Result
@@ -62,7 +61,7 @@ def has_margin(obligation: Obligation) -> bool:
 
 
 def causes(result: Result) -> list[Obligation]:
-    """The refusals that stand on their own: the one that a counterexample breaks, then the worst."""
+    """The refusals that stand on their own: any that a counterexample breaks, then the worst."""
     failed = [o for o in result.outcome.tightest if not o.proved]
     broken = [o for o in failed if result.status(o) == "violated"]
     own = [o for o in failed if not o.rests_on and o not in broken]
@@ -98,9 +97,13 @@ def bearing(design: Design, obligation: Obligation) -> list[tuple[str, str]]:
     ]
 
 
-def matrix_text(rows: Sequence[Sequence[Fraction]], most: int) -> list[list[str]] | str:
-    """The exact entries, or where to find them if a side is longer than `most`."""
-    width = max(map(len, rows), default=0)
-    if not width or max(len(rows), width) > most:
-        return f"a {len(rows)} × {width} matrix: `certify check --json` prints it exactly"
-    return [[exact_text(entry) for entry in row] for row in rows]
+def exact_value(item: Deployed, most_side: int, most_length: int) -> list[list[str]] | str:
+    """A value to deploy, as text or a matrix's entries. For a large one, where to find it."""
+    value = exact_text(item.value) if isinstance(item.value, Fraction) else item.value
+    elsewhere = "`--json` prints it exactly"
+    if isinstance(value, str):
+        return value if len(value) <= most_length else f"a long expression: {elsewhere}"
+    width = max(map(len, value), default=0)
+    if not width or max(len(value), width) > most_side:
+        return f"a {len(value)} × {width} matrix: {elsewhere}"
+    return [[exact_text(entry) for entry in row] for row in value]
