@@ -1,0 +1,168 @@
+"""`certify gate`."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from certify.cli.options import PATH, jobs_option, json_option, scheduler_option, solver_option
+from certify.errors import InputError, Problem
+
+if TYPE_CHECKING:
+    from fractions import Fraction
+
+    from certify.report.findings import GateRun
+
+
+def _share(_: click.Context, option: click.Parameter, text: str | None) -> Fraction | None:
+    from fractions import Fraction
+
+    if text is None:
+        return None
+    if match := re.fullmatch(r"\s*([0-9]{1,9}(?:\.[0-9]{0,30})?|\.[0-9]{1,30})\s*(%?)\s*", text):
+        share = Fraction(match[1]) / (100 if match[2] else 1)
+        if share <= 1:
+            return share
+    message = f"expected a share from 0 to 1, such as 0.05 or 5%, not {text!r}"
+    raise InputError(Problem(message, field=option.opts[0]))
+
+
+def _report_file(_: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
+    """`--junit designs/*.toml`, with the file's name forgotten, must not overwrite a design."""
+    if path and (path.suffix.lower() == ".toml" or os.path.isdir(path)):
+        message = f"expected the name of a report to write, not {path}"
+        raise InputError(Problem(message, field=option.opts[0]))
+    return path
+
+
+@click.command("gate")
+@click.argument("paths", metavar="DESIGN...", nargs=-1, type=PATH)
+@click.option("--against", metavar="GIT_REF", help="Also prove the version at this commit.")
+@click.option(
+    "--min-margin", metavar="SHARE", callback=_share, help="Fail on a margin below this, as 5%."
+)
+@click.option(
+    "--max-loss", metavar="SHARE", callback=_share, help="Fail on a margin that fell by more."
+)
+@click.option(
+    "--fail-on-loosening",
+    is_flag=True,
+    help="Fail a design that passes only because a limit or an assumption was loosened.",
+)
+@click.option("--junit", type=PATH, metavar="FILE", callback=_report_file, help="Write JUnit XML.")
+@click.option(
+    "--markdown", type=PATH, metavar="FILE", callback=_report_file, help="Write Markdown."
+)
+@click.option(
+    "--annotations/--no-annotations",
+    default=lambda: os.environ.get("GITHUB_ACTIONS") == "true",
+    help="Print GitHub annotations.  [default: on in GitHub Actions]",
+)
+@click.option(
+    "--certificates",
+    type=PATH,
+    metavar="DIR",
+    multiple=True,
+    help="Check a certificate from this folder in place of a search.",
+)
+@click.option(
+    "--cache", type=PATH, metavar="DIR", help="The same, and keep new certificates there."
+)
+@click.option(
+    "--changed",
+    is_flag=True,
+    help="The arguments are changed files of any kind: prove the designs that they affect.",
+)
+@solver_option
+@jobs_option
+@scheduler_option
+@json_option
+def command(
+    paths: tuple[Path, ...],
+    against: str | None,
+    min_margin: Fraction | None,
+    max_loss: Fraction | None,
+    fail_on_loosening: bool,
+    junit: Path | None,
+    markdown: Path | None,
+    annotations: bool,
+    certificates: tuple[Path, ...],
+    cache: Path | None,
+    changed: bool,
+    solver: str | None,
+    jobs: int | None,
+    scheduler: str | None,
+    as_json: bool,
+) -> int:
+    """Prove many designs for CI, and compare them with a git commit.
+
+    A folder stands for the designs under it, and a model file for the designs that use it.
+    """
+    from certify.review.gate import Rules, gate
+
+    run = gate(
+        paths,
+        against=against,
+        rules=Rules(min_margin, max_loss, fail_on_loosening),
+        changed=changed,
+        certificates=certificates,
+        cache=cache,
+        solver=solver,
+        jobs=jobs,
+        scheduler=scheduler,
+    )
+    try:
+        _write(run, junit, markdown)
+    except InputError:
+        if not as_json:  # The verdicts are not lost with the report.
+            _print(run, annotations, as_json)
+        raise
+    _print(run, annotations, as_json)
+    return run.exit_code
+
+
+def _write(run: GateRun, junit_file: Path | None, markdown_file: Path | None) -> None:
+    from certify.files import write_atomically
+    from certify.report.junit import junit
+    from certify.report.markdown import markdown
+
+    if junit_file:
+        write_atomically(junit_file, junit(run))
+    if markdown_file:
+        write_atomically(markdown_file, markdown(run))
+
+
+def _print(run: GateRun, annotate: bool, as_json: bool) -> None:
+    from certify.report.annotations import workflow_commands
+    from certify.report.gate_terminal import error_lines, gate_text
+
+    # A GitHub runner finds the older form of its commands, "##[name]", anywhere in a line.
+    if as_json:
+        click.echo(json.dumps(run.to_json(), indent=2).replace("##[", r"#\u0023["))
+    else:
+        _echo(gate_text(run).replace("##[", r"##\["), err=False)
+    for line in error_lines(run):
+        _echo(line.replace("##[", r"##\["), err=True)
+    for line in workflow_commands(run, _workspace()) if annotate else ():
+        _echo(line, err=as_json)
+
+
+def _echo(text: str, err: bool) -> None:
+    """A character that the stream's encoding lacks is spelt out."""
+    encoding = (sys.stderr if err else sys.stdout).encoding or "utf-8"
+    click.echo(text.encode(encoding, "backslashreplace").decode(encoding), err=err)
+
+
+def _workspace() -> Path:
+    from certify.review.git import top_of
+
+    try:
+        return top_of(Path.cwd())
+    except InputError:
+        return Path(os.path.realpath(os.environ.get("GITHUB_WORKSPACE", ".")))
