@@ -5,6 +5,8 @@ python3 run.py test                      the tests; further arguments go to pyte
 python3 run.py lint                      ruff, mypy and import-linter
 """
 
+from __future__ import annotations
+
 import hashlib
 import os
 import subprocess

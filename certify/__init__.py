@@ -12,6 +12,8 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from certify.version import VERSION
+
 if TYPE_CHECKING:
     from certify.api import check_certificate as check_certificate
     from certify.api import prove as prove
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
     from certify.errors import ToolFault as ToolFault
     from certify.result import Result as Result
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 _HOMES = {
     "Design": "design",

@@ -11,7 +11,6 @@ from itertools import accumulate
 from pathlib import Path
 from typing import Any, NoReturn
 
-from certify import __version__
 from certify.check import check
 from certify.check.outcome import Obligation
 from certify.check.witness import Witness
@@ -23,6 +22,7 @@ from certify.design.text import read_text
 from certify.design.tomlfile import read_toml
 from certify.errors import InputError, Problem
 from certify.result import Result
+from certify.version import VERSION as TOOL_VERSION
 
 FORMAT = "certify certificate"
 VERSION = 1
@@ -38,7 +38,7 @@ def dumps(result: Result) -> str:
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "written_by": f"certify {__version__}",
+        "written_by": f"certify {TOOL_VERSION}",
         "claims": {
             "fingerprint": fingerprint(result.design),
             "verdict": summary["verdict"],

@@ -128,8 +128,8 @@ def test_a_capacitor_tolerance_is_a_real_mismatch(proof):
 
 
 def test_a_range_fails_if_any_part_of_it_does(proof):
-    assert proof(k1="[250, 700]", k2="[25, 30]").verdict == "proved"
-    assert "ultimate.V_gr" in causes(proof(k1="[224, 700]", k2="[25, 30]").outcome)
+    assert proof(k1="[260, 400]", k2="[24, 26]").verdict == "proved"
+    assert "ultimate.V_gr" in causes(proof(k1="[224, 400]", k2="[24, 26]").outcome)
 
 
 def test_the_planners_own_values_may_be_ranges(proof):

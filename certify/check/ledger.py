@@ -98,7 +98,9 @@ def _worst(group: Sequence[Obligation]) -> Obligation:
         label: max((case.numbers[label] for case in group if label in case.numbers), key=looseness)
         for label in chosen.numbers
     }
-    return replace(chosen, numbers=numbers, margin=min(case.margin for case in group))
+    note = "" if numbers == chosen.numbers else f" (in the tightest of {len(group)} cases)"
+    margin = min(case.margin for case in group)
+    return replace(chosen, numbers=numbers, margin=margin, message=chosen.message + note)
 
 
 def widest(cases: Sequence[Mapping[str, Bound]]) -> dict[str, Bound]:

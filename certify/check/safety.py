@@ -150,6 +150,7 @@ def _decide(
     else:
         numbers = {"lowest": Quantity(-peak, unit, "down"), "limit": Quantity(-side.bound, unit)}
     value, bound = numbers.values()
-    message = f"{name} can reach {value}; its limit is {bound}"
+    message = f"{name} stays at or {'below' if side.end == 'high' else 'above'} {value}"
+    message += f"; its limit is {bound}"
     margin = (side.bound - peak) / side.scale
     ledger.decide(f"safety.{name}", holds, margin, message, numbers, premises=premises, sized=sized)

@@ -57,7 +57,10 @@ def check_scalar(problem: PlannerProblem, witness: Witness, tightening: Tighteni
         if margin < problem.mismatch[0] or (tightening == "open-loop" and steps < problem.horizon):
             raise Refused("the planner's margins are below the mismatch, or not the design's kind")
         note = f"{name} keeps this far inside its range at step j of the plan"
-        deploy = [Deployed("margins", f"{exact_text(margin)}·min(j, {steps})", unit, note)]
+        deploy = [
+            Deployed("margins", f"{exact_text(margin)}·min(j, {steps})", unit, note),
+            Deployed("terminal cost and set", "none"),
+        ]
         program = Program.of(problem, margin, steps)
         noise = margin / _gain(problem).low
         swings = [Swing(law, program.slew, noise) for law in read_law(program, witness["samples"])]
@@ -83,6 +86,8 @@ def _feasible(
     noise, start, held = swings[0].noise, problem.start[0], problem.held[0]
     ends = (high, low) if gain.low > 0 else (low, high)
     limits = [None if end is None else (-problem.goal[0] + end) / gain for end in ends]
+    if Interval.within(noise) not in problem.ranges[0]:
+        raise Refused("the command's range cannot outweigh the mismatch")
     first, contained = _enclose(swings, (start - problem.goal[0]) / gain, held, limits)
     unit = problem.units[problem.states[0]]
     numbers = {
@@ -95,8 +100,6 @@ def _feasible(
         "the start is outside the range": share_inside(start, (low, high)) < 0,
         "the tightened range is empty": None not in (low, high)
         and 2 * steps * margin > (high or 0) - (low or 0),
-        "the command's range cannot outweigh the mismatch": Interval.within(noise)
-        not in problem.ranges[0],
         "a tube needs a slew limit above the mismatch": steps < problem.horizon and noise > slew,
     }
     for sign, end, limit, clear in zip(_SIGNS, ends, limits, contained, strict=True):

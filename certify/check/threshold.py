@@ -109,7 +109,7 @@ def check_repulsion(ledger: Ledger, setting: Setting) -> Fraction:
         raise Refused("the governor's gain and smoothing radius must be positive")
     total = net = Fraction(0)
     for limit, (from_low, from_high) in setting.model.governor.repulsion.items():
-        ends = {s.end for s in governed_sides(setting) if s.limit == limit and any(s.references)}
+        ends = {s.end for s in setting.sides if s.limit == limit and any(s.references)}
         low, high = from_low * int("low" in ends), from_high * int("high" in ends)
         total += setting.of(low).size + setting.of(high).size
         net += setting.of(low - high).size

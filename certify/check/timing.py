@@ -60,9 +60,9 @@ def _ultimate(ledger: Ledger, periods: Periods, name: str, row: Column, allowed:
 def _transit(ledger: Ledger, periods: Periods, tolerance: Fraction) -> None:
     setting, response = periods.loop.lags.setting, periods.loop.response
     unit = setting.model.units[setting.layers.references[0]]
-    near = Quantity(max(setting.smoothing.high, tolerance), unit)
+    near = max(setting.smoothing.high, tolerance)
     steps = [
-        next((step for level, step in period.approach if level <= near.value), None)
+        next((step for level, step in period.approach if level <= near), None)
         for period in periods.distinct
     ]
     advice = "raise the governor's gain, start it nearer or lengthen the period"
@@ -72,7 +72,10 @@ def _transit(ledger: Ledger, periods: Periods, tolerance: Fraction) -> None:
         ledger.decide("timing.transit", False, NOTHING, message, advice=advice)
         return
     time = max(response.time(step) for step in steps if step is not None)
-    meaning = f"the time after which the governed reference is within {near} of its command"
+    meaning = (
+        "the time, from a change of command, until the reference is within its smoothing radius "
+        "or the tracking tolerance of it"
+    )
     ledger.bounds["transit_time"] = Bound(time, "s", meaning)
     _within_period(ledger, periods, "timing.transit", "the reference arrives", time, advice)
 
@@ -93,7 +96,7 @@ def _settling(
     time = max(time for time in times if time is not None)
     by_lmi = [_settling_by_lmi(periods, row, allowed) for row, allowed in outputs.values()]
     lmi = None if None in by_lmi else max(time for time in by_lmi if time is not None)
-    meaning = "the time after which every tracked output is within its tolerance of its command"
+    meaning = "the time, from a change of command, until every tracked output stays in tolerance"
     ledger.bounds["settling_time"] = Bound(time, "s", meaning, lmi)
     advice = "speed up the loop, widen the tolerance or lengthen the period"
     _within_period(ledger, periods, "timing.settling", "the error settles", time, advice)

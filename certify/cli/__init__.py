@@ -12,8 +12,8 @@ from importlib import import_module
 
 import click
 
-from certify import __version__
 from certify.errors import InputError, Problem, ToolFault
+from certify.version import VERSION
 
 COMMANDS = ("prove", "check", "simulate", "gate", "review", "tune", "init")
 
@@ -30,7 +30,7 @@ class _Commands(click.Group):
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(__version__, prog_name="certify")
+@click.version_option(VERSION, prog_name="certify")
 def _certify() -> None:
     """Prove a layered controller correct.
 

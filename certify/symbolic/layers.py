@@ -86,6 +86,7 @@ class Layers:
             *(*model.states, *self.errors, *self.references, *self.planned, *model.disturbances),
             *(*model.signals, *map(rate_of, model.signals), *map(gap_of, model.states)),
         }
+        self._refuse_bypasses()
         self.lags = self._find_lags()
         self.follower = self._followers()
         self.definitions = {
@@ -128,6 +129,23 @@ class Layers:
         command = self.command_of(reference)
         held = names(command) & set(self.planned)
         return sympy.S.Zero if held else Symbol(start_of(reference)) - command
+
+    def _refuse_bypasses(self) -> None:
+        """Safety for any command needs the command to act through its reference alone."""
+        model = self.model
+        governed = {reference.command for reference in model.governor.references.values()}
+        tables = {
+            "states": model.states,
+            "controls": model.controls,
+            "governor.errors": model.governor.errors,
+            "limits": {name: limit.of for name, limit in model.limits.items()},
+            "initial": {name: value.of for name, value in model.initial.items()},
+        }
+        for table, equations in tables.items():
+            for name, expression in equations.items():
+                if used := names(expression) & governed:
+                    reason = f"the command {min(used)} bypasses its governed reference"
+                    outside(f"{table}.{name}", reason)
 
     def _find_lags(self) -> dict[str, Lag]:
         lags = {}
@@ -185,10 +203,7 @@ class Layers:
     def _terms(self, closed: Expr, equation: str) -> dict[str, Expr]:
         """A closed expression as an affine form in z and the bounded variables."""
         gaps = {lag.command: Symbol(n) - Symbol(gap_of(n)) for n, lag in self.lags.items()}
-        terms = affine(substitute(substitute(closed, self.fast), gaps), self.variables, equation)
-        if bypassing := terms.keys() & set(self.planned):
-            outside(equation, f"the command {min(bypassing)} bypasses its governed reference")
-        return terms
+        return affine(substitute(substitute(closed, self.fast), gaps), self.variables, equation)
 
     def _error_dynamics(self) -> tuple[tuple[Row, ...], tuple[Row, ...], dict[str, Row]]:
         """A by rows, E by columns, and the column of each bounded variable."""

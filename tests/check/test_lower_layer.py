@@ -4,7 +4,10 @@ import math
 from fractions import Fraction
 
 import pytest
-from rules import causes, obligation, scaled, with_design, with_witness
+from rules import causes, obligation, scaled, with_design, with_model, with_witness
+
+import certify
+from certify.check import check
 
 
 @pytest.mark.parametrize(
@@ -82,6 +85,23 @@ def test_an_unsafe_start_spoils_only_its_own_limit(proof):
     outcome = with_design(proof(), V_gr="[399.3, 400.7]")
     assert not obligation(outcome, "safety.I_S").proved
     assert obligation(outcome, "safety.u_S").proved
+
+
+def test_repulsion_from_a_limit_on_the_reference_alone_counts(proof):
+    design = with_model(proof().design, "limits/V_ref", {"range": ["V_min", "V_max"]})
+    design = with_model(design, "governor/repulsion/V_ref", ["50", "0"])
+    assert "governor.repulsion" in causes(check(design, proof().witness))
+
+
+def test_a_tolerance_that_varies_is_named_and_not_stated_at_its_least(proof):
+    design = with_model(proof().design, "tracking/V_gr/tolerance", "2*W_max/(k1*C_bus)")
+    outcome = certify.prove(design, set={"W_max": "[1, 3]"}, refute=False).outcome
+    texts = {g.id: g.text for contract in outcome.contracts for g in contract.guarantees}
+    assert outcome.proved
+    assert "2*W_max/(C_bus*k1)" in texts["track.V_gr"]
+    ultimate = obligation(outcome, "ultimate.V_gr")
+    assert ultimate.numbers["ultimate error"].value >= Fraction(3, 560)
+    assert "in the tightest of" in ultimate.message
 
 
 def test_the_slew_limit_is_the_papers_rounded_down(proof):

@@ -9,6 +9,8 @@ from certify.symbolic.abstraction import channels
 from certify.symbolic.layers import derive
 
 C, C_ctrl, k1, k2, lam, c_B, c_S, V_nom = sympy.symbols("C_bus C_ctrl k1 k2 lambda_B c_B c_S V_nom")
+POWER = {"of": "I_S*V_gr", "unit": "W", "range": ["-1", "1"]}
+SUM = {"of": "V_gr + I_B", "unit": "V", "command": "r_V", "tolerance": "eps_L"}
 
 
 @pytest.fixture(scope="module")
@@ -57,15 +59,14 @@ def test_a_load_that_is_not_fed_forward_becomes_an_input(design):
         ("governor/errors/z2/of", "2*(V_gr - V_ref)", "governor.errors", "do not determine"),
         ("governor/errors/z2", None, "governor.errors", "1 errors for the 2 states"),
         ("controls/u_B/law", "-lambda_B*(I_B - 2*r_B)", "commands.r_B", "one follower"),
-        ("limits/I_S/of", "I_S*V_gr", "limits.I_S", "must be linear"),
-        ("tracking/V_gr/of", "V_gr + I_B", "tracking.V_gr", "still differs"),
+        ("states/I_S/rate", "u_S + w + r_V - V_nom", "states.I_S", "r_V bypasses"),
+        ("limits/power", POWER, "limits.power", "must be linear"),
+        ("tracking/sum", SUM, "tracking.sum", "still differs"),
         ("planner/states/E_B/next", "E_B/2 + r_B", "planner.states.E_B", "depends on E_B"),
         ("planner/states/E_B/next", "E_B + r_B^2", "planner.states.E_B", "must be linear"),
     ],
 )
 def test_a_model_outside_the_class_is_named(design, path, value, equation, reason):
-    if path.startswith(("limits", "tracking")):
-        design = with_model(design, path.replace("/of", "/unit"), "V")
     with pytest.raises(certify.InputError) as caught:
         certify.prove(with_model(design, path, value))
     (problem,) = caught.value.problems
