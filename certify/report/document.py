@@ -90,8 +90,8 @@ def _provenance(result: Result, digest: str) -> Iterator[str]:
     if result.solver:
         search = _versions((result.solver, *_SEARCH))
     rows = [
-        ("Fingerprint of the design", code(digest)),
-        ("SHA-256 of the certificate", code(stored)),
+        ("Fingerprint of the design", code(digest, len(digest))),
+        ("SHA-256 of the certificate", code(stored, len(stored))),
         ("Tool", f"certify {__version__}, Python {platform.python_version()}"),
         ("Libraries that are trusted", _versions(_TRUSTED)),
         ("Search, which is not trusted", search),

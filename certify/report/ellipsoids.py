@@ -16,7 +16,7 @@ from certify.check.slew import Lags
 from certify.check.threshold import governed_sides, room
 from certify.check.witness import Witness
 from certify.interval import Interval, dot
-from certify.report.plotting import COLOURS, Plot, label, legend, panels, to_pdf
+from certify.report.plotting import COLOURS, Plot, label, legend, panels, start_box, to_pdf
 from certify.result import Result
 from certify.search.response import Array
 
@@ -132,9 +132,7 @@ def _plane(axes: Axes, scene: Scene, pair: list[int]) -> None:
     outline = spread[:, None] * [np.cos(angles), np.cos(angles - tilt)]
     for level, (name, colours) in zip(scene.levels, _SETS, strict=False):
         axes.fill(*np.sqrt(level) * outline, linewidth=0.9, label=name, **colours)
-    x, y = scene.start[pair]
-    look = {"color": COLOURS["doubt"], "marker": "o", "markersize": 3, "linewidth": 1.5}
-    axes.plot(x[[0, 1, 1, 0, 0]], y[[0, 0, 1, 1, 0]], label="start", **look)  # type: ignore[arg-type]
+    start_box(axes, scene.start[pair])
 
     extent = np.maximum(np.sqrt(max(scene.levels)) * spread, abs(scene.start[pair]).max(axis=1))
     extent = np.where(extent > 0, extent, spread)

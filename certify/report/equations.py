@@ -58,7 +58,7 @@ def _loop(design: Design) -> Iterator[str]:
             if name.isidentifier() and output != Symbol(name):
                 yield equation(symbol(name), output)
     if model.references:
-        yield f"The governor moves {_listed(model.references)}, as {inline('v')}, by"
+        yield f"The governor moves the reference {inline('v')} ({_listed(model.references)}) by"
         yield display([r"\dot{v} = \kappa \max(0, \Gamma(v) - V(z))\, \rho(r, v)"])
         yield f"where {inline('z')} is the error of the state from its equilibrium."
 

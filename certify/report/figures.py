@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from certify.check.outcome import Trace
 from certify.check.setting import Setting
 from certify.report.ellipsoids import ellipsoids
+from certify.report.level_sets import level_sets
 from certify.report.plotting import COLOURS, Plot, label, legend, panels, style, to_pdf
 from certify.result import Result
 from certify.search.response import Array
@@ -37,6 +38,8 @@ def _plots(result: Result) -> Iterator[Plot]:
         yield from ellipsoids(result, setting)
         if traces["tracking"]:
             yield _settling(traces["tracking"], period, _bound(result, "settling_time"))
+    else:
+        yield from level_sets(result)
     if traces["limit"]:
         margins = {o.id: o.margin for o in result.obligations}
         ranked = sorted(traces["limit"], key=lambda name: margins.get(f"safety.{name}", 0))

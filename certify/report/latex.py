@@ -24,26 +24,29 @@ ESCAPES = {
     **{'"': r"\textquotedbl{}", "'": r"\textquotesingle{}", "`": r"\textasciigrave{}"},
 }
 
-_BREAK = r"\allowbreak{}"
 _LONG_WORD = 24
 
 
-def text(plain: str) -> str:
-    """Text as typed. It can neither break nor command LaTeX, and a long word can wrap."""
-    return "".join(map(_word, re.split(r"( )", visible(plain))))
+def text(plain: str, unbroken: int = _LONG_WORD) -> str:
+    """Text as typed. It can neither break nor command LaTeX.
+
+    A long word may wrap at its punctuation, and after `unbroken` letters or digits in a row.
+    """
+    return " ".join(_word(word, unbroken) for word in visible(plain).split(" "))
 
 
-def _word(word: str) -> str:
-    size = 8 if len(word) > _LONG_WORD else _LONG_WORD
-    pieces = (word[start : start + size] for start in range(0, len(word), size))
-    escaped = _BREAK.join("".join(ESCAPES.get(c, c) for c in piece) for piece in pieces)
+def _word(word: str, unbroken: int) -> str:
+    pieces = [word]
+    if len(word) > _LONG_WORD:
+        pieces = re.findall(rf"[A-Za-z0-9.]{{1,{unbroken}}}[^A-Za-z0-9.]?|.", word)
+    escaped = r"\allowbreak{}".join("".join(ESCAPES.get(c, c) for c in piece) for piece in pieces)
     # TeX would join -- and ,, into one glyph, and read [ or * as an option of what precedes it.
     return re.sub(r"([-,])(?=\1)", r"\1{}", re.sub(r"^(?=[\[*])", "{}", escaped))
 
 
-def code(plain: str) -> str:
+def code(plain: str, unbroken: int = _LONG_WORD) -> str:
     """Plain text in the typewriter font, for what a reader would type."""
-    return rf"\texttt{{{text(plain)}}}"
+    return rf"\texttt{{{text(plain, unbroken)}}}"
 
 
 def bold(body: str) -> str:

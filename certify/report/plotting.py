@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 
 from certify.report.mathematics import symbol
 from certify.report.wording import unit_text, visible
+from certify.search.response import Array
 
 WIDTH = 6.7
 COLOURS = {"good": "#1B6E3C", "bad": "#B3261E", "doubt": "#B25400", "quiet": "#5C6670"}
@@ -63,6 +64,12 @@ def legend(figure: Figure) -> None:
         for handle, name in zip(*axes.get_legend_handles_labels(), strict=True)
     }
     figure.legend(entries.values(), entries, loc="outside upper center", ncols=len(entries))
+
+
+def start_box(axes: Axes, sides: Array) -> None:
+    """The initial set, from a row of low and high for each axis. It may be a line or a point."""
+    x, y = sides[0, [0, 1, 1, 0, 0]], sides[1, [0, 0, 1, 1, 0]]
+    axes.plot(x, y, "o-", color=COLOURS["doubt"], markersize=3, linewidth=1.5, label="start")
 
 
 def label(name: str, unit: str = "") -> str:

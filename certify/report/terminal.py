@@ -145,11 +145,11 @@ def block(title: str, rows: Sequence[Row], aligns: str) -> Iterator[RenderableTy
         table.add_column(justify="right" if align == ">" else "left", overflow="fold")
     for row in rows:
         table.add_row(*(text(cell) if isinstance(cell, str) else cell for cell in row))
-    yield Padding(table, (0, 0, 0, 2), expand=False)
+    yield Padding(table, (0, 0, 0, 2))
 
 
 def _indented(plain: str, by: int) -> Padding:
-    return Padding(text(plain), (0, 0, 0, by), expand=False)
+    return Padding(text(plain), (0, 0, 0, by))
 
 
 def text(plain: str, style: str = "") -> Text:

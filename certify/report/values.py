@@ -27,7 +27,7 @@ _NONE = toned("quiet", "–")
 def parameters(design: Design) -> Iterator[str]:
     yield section("Parameters", "Each is exact. For a range, the verdict speaks of all its values.")
     if design.kind == "loop":
-        yield latex.table("L6 R4 L1.5", ("Name", "Value", "Unit"), _loop_rows(design))
+        yield latex.table("L1 L1", ("Name", "Value"), _loop_rows(design))
         return
     docs, rows = read_model(design.model).docs, []
     for key, value in design.values.items():
@@ -42,7 +42,7 @@ def parameters(design: Design) -> Iterator[str]:
     yield latex.table("L1.25 L2 R1.8 L.85 L5.6", head, rows)
 
 
-def _loop_rows(design: Design) -> list[tuple[str, str, str]]:
+def _loop_rows(design: Design) -> list[tuple[str, str]]:
     """A long run of starts or disturbances with one value takes one row."""
     rows = []
     runs = groupby(
@@ -52,9 +52,9 @@ def _loop_rows(design: Design) -> list[tuple[str, str, str]]:
         keys = [code(key) for key in run]
         if len(keys) > 4:
             keys = [f"{keys[0]} to {keys[-1]} ({len(keys)} values)"]
-        rows += [(key, _signed(value_text(value)), text(unit_text(unit))) for key in keys]
+        rows += [(key, _signed(with_unit(value_text(value), unit))) for key in keys]
     rest = len(rows[MOST_ROWS:])
-    return rows[:MOST_ROWS] + [(f"{rest} more rows are in the certificate", "", "")] * bool(rest)
+    return rows[:MOST_ROWS] + [(f"{rest} more rows are in the certificate", "")] * bool(rest)
 
 
 def _signed(figures: str) -> str:
