@@ -25,6 +25,11 @@ class Counterexample:
         """The id of the refused obligation that the trajectory breaks."""
         return self.breach.obligation
 
+    @property
+    def obligations(self) -> set[str]:
+        """That one, and any others that the same trajectory breaks."""
+        return {breach.obligation for breach in (self.breach, *self.simulation.breaches)}
+
     def summary(self) -> dict[str, Any]:
         """The breach as JSON, with the point that was taken from each range of the design."""
         values = self.simulation.scenario.values
@@ -55,4 +60,10 @@ def find_counterexample(
         from certify.simulate.loop import find_loop_counterexample
 
         return find_loop_counterexample(design, witness, outcome)
-    return None
+    from certify.simulate.layered.controllers import Bench
+    from certify.simulate.layered.runs import refute
+
+    if (simulation := refute(Bench(design, witness, outcome))) is None:
+        return None
+    simulation.require_no_escape()
+    return Counterexample(design, witness, simulation, simulation.breaches[0])

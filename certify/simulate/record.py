@@ -8,6 +8,7 @@ from math import ceil, log10
 from typing import Any
 
 from certify.check.outcome import Trace
+from certify.errors import ToolFault
 from certify.rounding import show
 from certify.search.response import Array
 from certify.simulate.scenario import Scenario
@@ -66,3 +67,12 @@ class Simulation:
     breaches: Sequence[Breach] = ()  # Of the specification or the contract.
     escapes: Sequence[Breach] = ()  # From what the checker has certified.
     reached: Mapping[str, float] = field(default_factory=dict)  # By name of a bound.
+    notes: Sequence[str] = ()  # What a reader must know of how it was run.
+
+    def require_no_escape(self) -> None:
+        """For a run that keeps to the assumptions."""
+        if self.escapes:
+            found = " ".join(f"{x.obligation}: {x.describe()}" for x in self.escapes)
+            raise ToolFault(
+                f'a trajectory ("{self.scenario.title}") leaves what is certified. {found}'
+            )

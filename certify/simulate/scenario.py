@@ -15,12 +15,14 @@ from certify.search.response import Array
 class Profile:
     """A value over time: straight between its points or, if `held`, constant from each to the next.
 
-    The times do not fall. Before the first and after the last, the value stays what it is there.
+    The times rise. Before the first and after the last, the value stays what it is there.
+    A ripple a·sin(ωt) is added to it.
     """
 
     times: Array
     values: Array
     held: bool = False
+    ripple: tuple[float, float] = (0.0, 0.0)  # a and ω.
 
     @staticmethod
     def of(times: ArrayLike, values: ArrayLike, held: bool = False) -> Profile:
@@ -31,12 +33,17 @@ class Profile:
         return Profile.of([0.0], [value], held=True)
 
     def at(self, times: Array) -> Array:
+        size, pace = self.ripple
+        return np.asarray(self.line(times) + size * np.sin(pace * times))
+
+    def line(self, times: Array) -> Array:
+        """The value just after each time, without the ripple."""
         if self.held:
             return self.values[(np.searchsorted(self.times, times, "right") - 1).clip(0)]
         return np.asarray(np.interp(times, self.times, self.values))
 
     def slope(self, times: Array) -> Array:
-        """The rate of change just after each time."""
+        """The rate of change just after each time, without the ripple."""
         if self.held:
             return np.zeros_like(times)
         slopes = np.r_[0.0, np.diff(self.values) / np.diff(self.times), 0.0]

@@ -1,0 +1,1 @@
+"""Simulate a layered design: its own nonlinear plant, its governor law and its planner."""

@@ -1,0 +1,131 @@
+"""The planner with no terminal cost or set, built from the model's own f̂ and constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import daqp
+import numpy as np
+
+from certify.check.slew import Commands
+from certify.search.response import Array
+from certify.simulate.layered.plant import Plant
+
+_FAR = 1e30
+
+
+class PlainMpc:
+    """Minimise Σ (yⱼ − goal)ᵀQ(yⱼ − goal) over j = 1…N, with the limits on yⱼ drawn in by marginⱼ.
+
+    The unknowns are the commands over their slew limits.
+    """
+
+    def __init__(
+        self,
+        plant: Plant,
+        commands: Commands,
+        limits: Sequence[tuple[float, float]],
+        margins: Array,
+    ) -> None:
+        equations, planner = plant.equations, plant.model.planner
+        states = [name for name, _, _ in plant.goals]
+        size, n, m = len(margins), len(states), len(commands)
+        self.slew = np.array([float(command.slew) for command in commands.values()])
+        self.low, self.high = np.array([x.range.ends for x in commands.values()], dtype=float).T
+        self._states, self._commands = equations.at(states), equations.at(commands)
+        self._goal = np.array([goal for _, goal, _ in plant.goals])
+
+        rest = plant.start({})
+        rest[self._states], rest[self._commands] = self._goal, 0
+        slopes, values = plant.slopes(rest), plant.outputs(rest)
+        rows = equations.of("next", states)
+        self.a, self.b = (slopes[np.ix_(rows, at)] for at in (self._states, self._commands))
+        # The path is y − goal = free·(y₀ − goal) + drift + forced·u.
+        powers = np.array([np.linalg.matrix_power(self.a, j) for j in range(size + 1)])
+        self._free = powers[1:].reshape(-1, n)
+        self._drift = np.cumsum(powers[:-1] @ (values[rows] - self._goal), axis=0).ravel()
+        ages = np.subtract.outer(np.arange(size), np.arange(size))
+        blocks = (powers @ (self.b * self.slew))[ages.clip(0)] * (ages >= 0)[:, :, None, None]
+        forced = blocks.transpose(0, 2, 1, 3).reshape(size * n, size * m)
+        weights = np.tile([plant.value(planner.states[name].weight) for name in states], size)
+        hessian = forced.T * weights @ forced
+        scale = hessian.diagonal().min() or 1.0
+        self._hessian = hessian / scale + 1e-12 * np.eye(size * m)
+        self._gradient = forced.T * weights / scale
+
+        rows = equations.of("constraint", planner.constraints)
+        self._side = slopes[rows].copy()
+        self._side_offset = values[rows] - self._side @ rest
+        self._side_gains = self._side[:, self._commands]
+        self._side[:, self._commands] = 0
+        ends = [plant.ends(limit.range) for limit in planner.constraints.values()]
+        self._side_ends = np.reshape(ends, (-1, 2)).T
+        inset = margins[:, None] * np.array([1, -1])[:, None, None]
+        self._rooms = ((np.transpose(limits) - self._goal)[:, None] + inset).reshape(2, -1)
+        soft = np.vstack([forced, np.kron(np.eye(size), self._side_gains * self.slew)])
+        self._names = [*states * size, *[*planner.constraints] * size]
+        self._units = np.r_[
+            np.tile(np.abs(self.b) @ self.slew, size),
+            np.tile(np.abs(self._side_gains) @ self.slew, size),
+        ]
+        self._units[self._units == 0] = 1
+        moves = np.eye(size * m) - np.eye(size * m, k=-m)
+        self._rows = np.vstack([moves, soft / self._units[:, None]])
+        self._range = np.tile(np.array([self.low, self.high]) / self.slew, size)
+        self._size = size
+
+    def command(self, point: Array) -> Array | None:
+        """The first command of the best plan, or None if the solver finds no plan."""
+        path, (low, high) = self._problem(point)
+        if (low > high).any():
+            return None
+        kinds = np.zeros(len(low), dtype=np.intc)
+        for tolerance in (1e-10, 1e-7):
+            plan, _, status, _ = daqp.solve(
+                *(self._hessian, self._gradient @ path, self._rows, high, low, kinds),
+                primal_tol=tolerance,
+                iter_limit=20_000,
+            )
+            if status == 1:
+                return self._snapped(plan[: len(self.slew)] * self.slew, point[self._commands])
+        return None
+
+    def overrun(self, point: Array) -> tuple[str, float] | None:
+        """If there is no plan: the limit in the way, and by how much the best plan overruns it."""
+        from scipy.optimize import linprog
+
+        _, ends = self._problem(point)
+        count = len(self._hessian)
+        slack = np.r_[np.zeros(count), np.ones(len(self._names))][:, None]
+        rows = np.block([[self._rows, -slack], [-self._rows, -slack]])
+        rooms = np.r_[ends[1, count:], -ends[0, count:]]
+        bounds = [*zip(*ends[:, :count], strict=True), (0, None)]
+        best = linprog(np.eye(count + 1)[-1], rows, rooms, bounds=bounds)
+        if not best.success or best.fun < 1e-6:
+            return None
+        worst = best.ineqlin.marginals.reshape(2, -1)[:, count:].min(axis=0).argmin()
+        return self._names[worst], float(best.fun * self._units[worst])
+
+    def constrained(self, point: Array) -> bool:
+        """Whether the model's further constraints cut into the commands' ranges here."""
+        centre = self._side @ point + self._side_offset
+        centre += self._side_gains @ (self.high + self.low) / 2
+        reach = np.abs(self._side_gains) @ (self.high - self.low) / 2 * (1 - 1e-9)
+        return bool(
+            ((centre - reach < self._side_ends[0]) | (centre + reach > self._side_ends[1])).any()
+        )
+
+    def _problem(self, point: Array) -> tuple[Array, Array]:
+        """The path with no command, and the low and high ends of the unknowns and the rows."""
+        path = self._free @ (point[self._states] - self._goal) + self._drift
+        slew = np.outer([-1.0, 1.0], np.ones(len(self._hessian)))
+        slew[:, : len(self.slew)] += point[self._commands] / self.slew
+        side = np.tile(self._side_ends - self._side @ point - self._side_offset, self._size)
+        soft = np.hstack([self._rooms - path, side]) / self._units
+        return path, np.hstack([self._range, slew, soft]).clip(-_FAR, _FAR)
+
+    def _snapped(self, command: Array, held: Array) -> Array:
+        """Exactly on each bound that it is next to: only the solver's rounding is removed."""
+        low, high = np.maximum(self.low, held - self.slew), np.minimum(self.high, held + self.slew)
+        near = 1e-7 * self.slew
+        return np.where(command < low + near, low, np.where(command > high - near, high, command))
