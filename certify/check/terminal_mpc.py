@@ -1,0 +1,223 @@
+"""The optimisation that is deployed. See proofs/terminal.md.
+
+    minimise    x₀ᵀPx₀ + Σ_{j<N} λ^(−j−1) ‖uⱼ − Kxⱼ‖²_Λ + λ^(−N) sᵀSs
+    subject to  c·(xⱼ, uⱼ) ≤ bound − δⱼ(c),   c·(Es, r_s) ≤ bound − δ_N(c) − reserve(c),
+                ‖x_N − Es‖_H ≤ 1
+
+That is a sum of stage costs, each at least xᵀQx, and the terminal cost x_NᵀPx_N + sᵀSs. W is the
+square root of its value. Ball arithmetic here needs `precision(problem)` in force.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+from flint import arb_mat, ctx, fmpq_mat
+
+from certify.check.exact import Refused, Rows, ball, is_positive, matrix
+from certify.check.planner import PlannerProblem
+from certify.check.terminal_balls import (
+    Box,
+    above,
+    balls,
+    blocks,
+    diagonal,
+    form,
+    largest_norm,
+    row_sums,
+    spanning,
+    supports,
+    unit,
+)
+from certify.check.terminal_setting import Setting
+from certify.check.witness import Witness
+
+TIGHTENINGS = ("tube", "open-loop")
+
+
+def precision(problem: PlannerProblem) -> AbstractContextManager[object]:
+    """Enough bits for the balls to stay narrow through a recursion over the horizon."""
+    manager: AbstractContextManager[object] = ctx.workprec(256 + 4 * problem.horizon)
+    return manager
+
+
+@dataclass(frozen=True)
+class Plans:
+    """A plan for each point of a box, as matrices that act on its coordinates (1, ξ)."""
+
+    states: Sequence[arb_mat]
+    commands: Sequence[arb_mat]
+    centre: arb_mat  # s
+
+
+@dataclass(frozen=True)
+class Mpc:
+    setting: Setting
+    tightening: str
+    weights: Sequence[Fraction]  # The diagonal of Q.
+    discount: Fraction  # λ
+    gain: Rows  # K: the terminal law, and with a tube the ancillary feedback too.
+    move_cost: Rows  # Λ
+    terminal_set: Rows  # H
+    terminal_cost: Rows  # P
+    offset_cost: Rows  # S
+
+    @staticmethod
+    def read(problem: PlannerProblem, witness: Witness) -> Mpc:
+        n, m = len(problem.states), len(problem.commands)
+        setting = Setting(problem, witness["rest"].matrix(m, n + 1))
+        free = len(setting.steady[0])
+        return Mpc(
+            setting,
+            witness["tightening"].choice(TIGHTENINGS),
+            [weight.mid for weight in problem.weight] + witness["command_weights"].vector(m),
+            witness["discount"].rational(),
+            witness["gain"].matrix(m, n + m),
+            witness["move_cost"].matrix(m, m),
+            witness["terminal_set"].matrix(n + m, n + m),
+            witness["terminal_cost"].matrix(n + m, n + m),
+            witness["offset_cost"].matrix(free, free),
+        )
+
+    def require_positive(self) -> None:
+        if min(self.weights) <= 0:
+            raise Refused("every weight of the stage cost must be positive")
+        if not 0 < self.discount <= 1:
+            raise Refused("the discount λ must be positive and at most 1")
+        named = {"H": self.terminal_set, "P": self.terminal_cost, "S": self.offset_cost}
+        for name, rows in (named | {"Λ": self.move_cost}).items():
+            if not is_positive(matrix(rows)):
+                raise Refused(f"{name} is not symmetric and positive definite")
+
+    @property
+    def horizon(self) -> int:
+        return self.setting.problem.horizon
+
+    @cached_property
+    def stage(self) -> fmpq_mat:
+        """Q."""
+        size = range(len(self.weights))
+        return matrix([[self.weights[i] * (i == j) for j in size] for i in size])
+
+    @cached_property
+    def a(self) -> arb_mat:
+        return balls(self.setting.a)
+
+    @cached_property
+    def b(self) -> arb_mat:
+        return balls(self.setting.b)
+
+    @cached_property
+    def steady(self) -> arb_mat:
+        return balls(self.setting.steady)
+
+    @cached_property
+    def steady_command(self) -> arb_mat:
+        return balls(self.setting.steady[self.setting.states :])
+
+    @cached_property
+    def rows(self) -> arb_mat:
+        return balls([constraint.row for constraint in self.setting.constraints])
+
+    @cached_property
+    def closed(self) -> arb_mat:
+        """Φ = A + BK."""
+        return self.a + self.b * balls(self.gain)
+
+    @cached_property
+    def detour(self) -> arb_mat:
+        """G = E_r − KE: the law about the steady state s is u = Kx + Gs."""
+        return self.steady_command - balls(self.gain) * self.steady
+
+    @cached_property
+    def ancillary(self) -> arb_mat:
+        return balls(self.gain) * int(self.tightening == "tube")
+
+    def kick(self, disturbance: Sequence[Fraction]) -> arb_mat:
+        """Z such that (w, 0) = Zξ with |ξ| ≤ 1."""
+        return blocks([diagonal(disturbance)], [arb_mat(self.setting.commands, len(disturbance))])
+
+    def echoes(self, disturbance: Sequence[Fraction]) -> list[arb_mat]:
+        """What one period's w adds to x₀ … x_N of the shifted plan."""
+        result, step = [self.kick(disturbance)], self.a + self.b * self.ancillary
+        for _ in range(self.horizon):
+            result.append(step * result[-1])
+        return result
+
+    @cached_property
+    def margins(self) -> list[list[Fraction]]:
+        """δⱼ(c) for j = 0 … N: each exceeds the last by what one w adds to c·(xⱼ, uⱼ)."""
+        result = [[constraint.first for constraint in self.setting.constraints]]
+        rows = self.rows * blocks([unit(self.setting.size)], [self.ancillary])
+        for echo in self.echoes(self.setting.worst)[:-1]:
+            result.append([a + b for a, b in zip(result[-1], row_sums(rows * echo), strict=True)])
+        return result
+
+    @cached_property
+    def reserves(self) -> list[Fraction]:
+        """The largest c·(e, Ke) with eᵀHe ≤ 1."""
+        rows = self.rows * blocks([unit(self.setting.size)], [balls(self.gain)])
+        return supports(rows, balls(self.terminal_set))
+
+    @cached_property
+    def rooms(self) -> list[list[Fraction]]:
+        """The right-hand sides: for steps 0 … N − 1, and then for the steady state."""
+        bounds = [constraint.bound for constraint in self.setting.constraints]
+        result = [[b - m for b, m in zip(bounds, step, strict=True)] for step in self.margins]
+        result[-1] = [room - kept for room, kept in zip(result[-1], self.reserves, strict=True)]
+        return result
+
+    def cost(self, plans: Plans) -> Fraction:
+        """The largest √cost of the plans."""
+        gain, weight, growth = balls(self.gain), balls(self.move_cost), ball(1 / self.discount)
+        gram = form(balls(self.offset_cost), plans.centre)
+        for state, command in zip(plans.states[-2::-1], plans.commands[::-1], strict=True):
+            gram = (gram + form(weight, command - gain * state)) * growth
+        return largest_norm(gram + form(balls(self.terminal_cost), plans.states[0]))
+
+    def usage(self, plans: Plans) -> Fraction:
+        """The largest share of any constraint's room that the plans take. Rooms are positive."""
+        error = plans.states[-1] - self.steady * plans.centre
+        result = largest_norm(form(balls(self.terminal_set), error))
+        steps = list(zip(plans.states[:-1], plans.commands, strict=True))
+        steps.append((self.steady * plans.centre, self.steady_command * plans.centre))
+        for (state, command), rooms in zip(steps, self.rooms, strict=True):
+            values = (self.rows * blocks([state], [command])).tolist()
+            for (middle, *spread), room in zip(values, rooms, strict=True):
+                result = max(result, above(sum(map(abs, spread), middle) / ball(room)))
+        return result
+
+    def follow(self, box: Box, centre: arb_mat, moves: Sequence[arb_mat]) -> Plans:
+        """The plans uⱼ = Kxⱼ + Gs + vⱼ, from every point of the box."""
+        states, commands = [spanning(box)], []
+        gain, rest = balls(self.gain), self.detour * centre
+        for move in moves:
+            commands.append(gain * states[-1] + rest + move)
+            states.append(self.a * states[-1] + self.b * commands[-1])
+        return Plans(states, commands, centre)
+
+    def linear_usage(self, box: Box) -> Fraction:
+        """Where this is at most 1, the best plan is u = Kx everywhere in the box."""
+        columns = self.setting.size + 1
+        moves = [arb_mat(self.setting.commands, columns)] * self.horizon
+        return self.usage(self.follow(box, arb_mat(self.steady.ncols(), columns), moves))
+
+    def covered(self, box: Box, policy: Witness) -> Fraction:
+        """A bound on W over the box, from a feasible plan at each of its points."""
+        columns, steps = self.setting.size + 1, policy["moves"].items(self.horizon, self.horizon)
+        centre = balls(policy["centre"].matrix(self.steady.ncols(), columns))
+        moves = [balls(step.matrix(self.setting.commands, columns)) for step in steps]
+        plans = self.follow(box, centre, moves)
+        if self.usage(plans) > 1:
+            raise Refused("a plan in the witness breaks a tightened constraint")
+        return self.cost(plans)
+
+    def lipschitz(self, disturbance: Sequence[Fraction]) -> Fraction:
+        """L: the most that one period's w adds to the √cost of the shifted plan."""
+        states = self.echoes(disturbance)
+        commands = [self.ancillary * state for state in states[:-1]]
+        return self.cost(Plans(states, commands, arb_mat(self.steady.ncols(), len(disturbance))))

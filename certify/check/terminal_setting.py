@@ -1,0 +1,151 @@
+"""The planner's problem about its goal. See proofs/terminal.md.
+
+With x = (y − goal, r_{k−1} − r_goal) and u = r − r_goal, the plant follows x⁺ = A x + B u + (w, 0).
+A and B hold the middle of the problem's intervals; what is left of them is part of w.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+from certify.check.exact import Rows, fraction, matrix
+from certify.check.planner import PlannerProblem
+from certify.interval import Interval, dot
+
+Ends = tuple[Fraction | None, Fraction | None]
+
+_ZERO = Fraction(0)
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """row·(x, u) + margin ≤ bound at every step of a plan. The margin starts at `first`."""
+
+    name: str
+    row: Sequence[Fraction]
+    bound: Fraction
+    first: Fraction = _ZERO
+
+
+def _basis(index: int, size: int) -> list[Fraction]:
+    return [Fraction(i == index) for i in range(size)]
+
+
+@dataclass(frozen=True)
+class Setting:
+    problem: PlannerProblem
+    rest: Rows  # r_goal = rest · (goal, 1).
+
+    @property
+    def states(self) -> int:
+        return len(self.problem.states)
+
+    @property
+    def commands(self) -> int:
+        return len(self.problem.commands)
+
+    @property
+    def size(self) -> int:
+        return self.states + self.commands
+
+    @cached_property
+    def a(self) -> Rows:
+        top = [[entry.mid for entry in row] + [_ZERO] * self.commands for row in self.problem.a]
+        return top + [[_ZERO] * self.size] * self.commands
+
+    @cached_property
+    def b(self) -> Rows:
+        top = [[entry.mid for entry in row] for row in self.problem.b]
+        return top + [_basis(j, self.commands) for j in range(self.commands)]
+
+    @cached_property
+    def steady(self) -> Rows:
+        """E, whose columns span the states at which the model rests when r is held."""
+        drift = [
+            [a - (i == j) for j, a in enumerate(self.a[i][: self.states])] + list(self.b[i])
+            for i in range(self.states)
+        ]
+        reduced, rank = matrix(drift).rref()
+        rows = [list(map(fraction, row)) for row in reduced.tolist()[:rank]]
+        pivots = {next(j for j, entry in enumerate(row) if entry): row for row in rows}
+        free = [j for j in range(self.size) if j not in pivots]
+        return [
+            [-pivots[i][j] if i in pivots else Fraction(i == j) for j in free]
+            for i in range(self.size)
+        ]
+
+    @cached_property
+    def origin(self) -> list[Interval]:
+        """(goal, r_goal)."""
+        goal = list(self.problem.goal)
+        return goal + [dot([*goal, Interval.of(1)], row) for row in self.rest]
+
+    @cached_property
+    def start(self) -> list[Interval]:
+        values = [*self.problem.start, *self.problem.held]
+        return [value - origin for value, origin in zip(values, self.origin, strict=True)]
+
+    @cached_property
+    def limits(self) -> list[Ends]:
+        """On (y, r). A state with an uncertain coefficient gets the limits that it lacks."""
+        problem, result = self.problem, []
+        for i, (low, high) in enumerate(problem.limits):
+            if any(row[i].radius for row in problem.a):
+                far = problem.goal[i] + Interval.within(
+                    4 * (self.start[i].size + problem.tolerance[i] + problem.mismatch[i])
+                )
+                low, high = far.low if low is None else low, far.high if high is None else high
+            result.append((low, high))
+        return [*result, *((span.low, span.high) for span in problem.ranges)]
+
+    def clip(self, radii: Sequence[Fraction]) -> list[Interval]:
+        """A box that holds every x with |x| ≤ radii whose (y, r) is in its limits."""
+        return [
+            Interval(
+                -radius if low is None else min(max(-radius, low - origin.high), _ZERO),
+                radius if high is None else max(min(radius, high - origin.low), _ZERO),
+            )
+            for radius, (low, high), origin in zip(radii, self.limits, self.origin, strict=True)
+        ]
+
+    def disturbance(self, mismatch: Sequence[Fraction], box: Sequence[Interval]) -> list[Fraction]:
+        """ε ≥ |w|, while the plant's own mismatch is as given and x and x⁺ are in the box."""
+        problem, result = self.problem, []
+        for i, own in enumerate(mismatch):
+            a, b = problem.a[i], problem.b[i]
+            held = [dot(b, column) for column in zip(*self.rest, strict=True)]
+            slopes = [a[j] + held[j] - int(i == j) for j in range(self.states)]
+            residual = dot(slopes, problem.goal) + held[-1] + problem.offset[i]
+            spread = sum(c.radius * side.size for c, side in zip([*a, *b], box, strict=True))
+            result.append(own + residual.size + spread)
+        return result
+
+    @cached_property
+    def worst(self) -> list[Fraction]:
+        """ε in every period. A state that lacks a limit has no uncertain coefficient."""
+        box = [
+            Interval.of(0) if low is None or high is None else Interval(low, max(low, high)) - at
+            for (low, high), at in zip(self.limits, self.origin, strict=True)
+        ]
+        return self.disturbance(self.problem.mismatch, box)
+
+    @cached_property
+    def constraints(self) -> list[Constraint]:
+        """The limits on the next y and on r, and the slew limits."""
+        names, result = [*self.problem.states, *self.problem.commands], []
+        for i, ((low, high), origin) in enumerate(zip(self.limits, self.origin, strict=True)):
+            row = [*self.a[i], *self.b[i]]
+            first = self.worst[i] if i < self.states else _ZERO
+            if high is not None:
+                result.append(Constraint(f"high {names[i]}", row, high - origin.high, first))
+            if low is not None:
+                down = [-entry for entry in row]
+                result.append(Constraint(f"low {names[i]}", down, origin.low - low, first))
+        for j, slew in enumerate(self.problem.slew):
+            row = [-e for e in _basis(self.states + j, self.size)] + _basis(j, self.commands)
+            result.append(Constraint(f"rising {names[self.states + j]}", row, slew))
+            result.append(Constraint(f"falling {names[self.states + j]}", [-e for e in row], slew))
+        return result

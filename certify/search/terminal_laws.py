@@ -1,0 +1,128 @@
+"""Terminal ingredients for a row of laws, from the fastest to the gentlest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import eigh, solve_discrete_lyapunov
+
+from certify.check.terminal_setting import Setting
+from certify.rounding import exact_text
+from certify.search.sdp import texts
+from certify.search.terminal_lmi import Scaled, invariant_set, optimal_gain, radius
+from certify.search.terminal_plans import Array, floats, table
+
+# The weight of a command, against that of the error which it makes in one period.
+_EFFORTS = (0.01, 0.1, 0.5, 2.0, 8.0, 40.0, 200.0, 1e3, 1e4, 1e5)
+# λ^(−N). Open-loop margins pay for steep weights with a large Lipschitz constant; a tube does not.
+_GROWTH = {"tube": 1000.0, "open-loop": 2.0}
+
+
+@dataclass(frozen=True)
+class _Law:
+    """A terminal law and its set, in scaled coordinates."""
+
+    stage: Array
+    gain: Array
+    shape: Array
+    slack: float  # 1 − contraction − mismatch: what the set's centre may slide by in a period.
+
+
+def ingredients(
+    setting: Setting, tightening: str, solver: str
+) -> Iterator[tuple[dict[str, Any], bool]]:
+    """Witnesses without their plans, each with whether its terminal set seems to hold."""
+    scaled = Scaled(setting)
+    for effort in _EFFORTS:
+        stage = scaled.stage(effort)
+        if (gain := optimal_gain(scaled, stage, solver)) is None:
+            continue
+        rooms, echo = _rooms(setting, scaled, gain * (tightening == "tube"))
+        law = _Law(stage, gain, np.eye(setting.size), 0.0)
+        if rooms.min() > 0:
+            law = _fitted(scaled, law, rooms, echo, solver)
+        yield _witness(setting, scaled, law, tightening), law.slack > 0
+        if rooms.min() <= 0 and tightening == "open-loop":
+            return  # These margins are the same for every law.
+
+
+def _largest(top: Array, bottom: Array) -> float:
+    scale = np.outer(*[np.diag(bottom) ** -0.5] * 2)
+    return float(eigh(top * scale, bottom * scale, eigvals_only=True)[-1])
+
+
+def _rooms(setting: Setting, scaled: Scaled, feedback: Array) -> tuple[Array, Array]:
+    """What the margins leave of each limit at the horizon, and the mismatch's echo there."""
+    rooms, echo = floats([c.bound - c.first for c in setting.constraints]), scaled.kick
+    for _ in range(setting.problem.horizon):
+        rooms -= np.abs(scaled.rows @ np.vstack([echo, feedback @ echo])).sum(axis=1)
+        echo = (scaled.a + scaled.b @ feedback) @ echo
+    return rooms, echo
+
+
+def _fitted(scaled: Scaled, law: _Law, rooms: Array, echo: Array, solver: str) -> _Law:
+    """The law with the largest set in the rooms. Where the centre needs room too, they share it."""
+    closed, m = scaled.a + scaled.b @ law.gain, len(law.gain)
+    rows = scaled.rows @ np.vstack([np.eye(len(closed)), law.gain]) / rooms[:, None]
+    moved = np.abs(scaled.rows @ np.vstack([scaled.steady, scaled.steady[-m:]]))
+    shared = (
+        moved.max(axis=1) > 1e-9 * np.abs(scaled.rows).max(axis=1) * np.abs(scaled.steady).max()
+    )
+    found = [law]
+    for share, patience in ((0.5, 0.3), (0.95, 0.3), (0.95, 0.1), (0.95, 0.6)):
+        limits = rows / np.where(shared, share, 0.999)[:, None]
+        contraction = radius(closed) + patience * (1 - radius(closed))
+        if (shape := invariant_set(closed, limits, contraction, solver)) is None:
+            continue
+        shape *= np.einsum("ij,ji->i", limits, np.linalg.solve(shape, limits.T)).max()
+        spare = 1 - _largest(closed.T @ shape @ closed, shape) ** 0.5
+        slack = spare - np.abs(echo.T @ shape @ echo).sum() ** 0.5
+        found.append(_Law(law.stage, law.gain, shape, slack))
+        if slack > spare / 4 or slack < -2 * spare:
+            break
+    return max(found[1:] or found, key=lambda law: law.slack)
+
+
+def _costs(scaled: Scaled, law: _Law, discount: float) -> tuple[Array, Array]:
+    """P and Λ, a little inside [Φ B]ᵀP[Φ B] ⪯ diag(λ(P − Q), Λ)."""
+    closed = scaled.a + scaled.b @ law.gain
+    spare = 0.02 + (1 - discount)
+    cost = solve_discrete_lyapunov(closed.T / discount**0.5, (1 + spare) * law.stage)
+    cross = scaled.b.T @ cost @ closed
+    moves = scaled.b.T @ cost @ scaled.b
+    return cost, 1.01 * (moves + cross @ np.linalg.solve(discount * spare * law.stage, cross.T))
+
+
+def _offset_cost(setting: Setting, scaled: Scaled, law: _Law, moves: Array) -> Array:
+    """S, large enough that the slowest slide from the start pays many times for the detour."""
+    shape = scaled.steady.T @ law.shape @ scaled.steady
+    start = floats([side.size for side in setting.start]) / scaled.scales
+    steps = (start @ np.abs(law.shape) @ start) ** 0.5 / law.slack if law.slack > 0 else 0.0
+    detour = scaled.steady[-len(moves) :] - law.gain @ scaled.steady
+    needs = _largest(detour.T @ moves @ detour, shape)
+    return floats(10 * (steps + setting.problem.horizon) * needs * shape)
+
+
+def _witness(setting: Setting, scaled: Scaled, law: _Law, tightening: str) -> dict[str, Any]:
+    def unscaled(weight: Array, scales: Array) -> list[list[str]]:
+        return table((weight + weight.T) / 2 / np.outer(scales, scales), 10)
+
+    steepest = _GROWTH[tightening] ** (-1 / setting.problem.horizon)
+    discount = texts([max(steepest, radius(scaled.a + scaled.b @ law.gain))], 7)[0]
+    cost, moves = _costs(scaled, law, float(discount))
+    offset = _offset_cost(setting, scaled, law, moves)
+    gain = np.where(np.abs(law.gain) < 1e-9 * np.abs(law.gain).max(), 0.0, law.gain)
+    return {
+        "tightening": tightening,
+        "rest": [list(map(exact_text, row)) for row in setting.rest],
+        "command_weights": texts((np.diag(law.stage) / scaled.scales**2)[setting.states :], 4),
+        "discount": discount,
+        "gain": table(scaled.commands[:, None] * gain / scaled.scales, 10),
+        "move_cost": unscaled(moves, scaled.commands),
+        "terminal_set": unscaled(law.shape, scaled.scales),
+        "terminal_cost": unscaled(cost, scaled.scales),
+        "offset_cost": unscaled(offset, np.ones(len(offset))),
+    }
