@@ -42,7 +42,7 @@ class Result:
     def status(self, obligation: Obligation) -> Verdict:
         if obligation.proved:
             return "proved"
-        broken = self.counterexample and self.counterexample.obligation == obligation.id
+        broken = self.counterexample and obligation.id in self.counterexample.obligations
         return "violated" if broken else "unproved"
 
     def to_json(self) -> dict[str, Any]:

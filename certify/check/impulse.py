@@ -7,10 +7,11 @@ of [t_K, ∞).
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from functools import cache
 from itertools import accumulate, pairwise
+from operator import add, mul, sub
 
 from flint import arb, arb_mat
 
@@ -99,24 +100,19 @@ class Impulse:
     def _between(self, c: Vector, x: Vector) -> tuple[list[arb], list[arb]]:
         """Upper bounds on g and on −g."""
         nodes, sag, tail = self._nodes(c, x)
-        steps = list(zip(pairwise(nodes), sag, strict=True))
-        return (
-            [*(a.max(b) + s for (a, b), s in steps), tail],
-            [*(s - a.min(b) for (a, b), s in steps), tail],
-        )
+        highest, lowest = map(arb.max, nodes, nodes[1:]), map(arb.min, nodes, nodes[1:])
+        return [*map(add, sag, highest), tail], [*map(sub, sag, lowest), tail]
 
     def _masses(self, c: Vector, x: Vector, weight: Fraction) -> list[arb]:
         """Upper bounds on ∫ |g(t)| e^{weight·t} dt, for 0 ≤ weight < rate."""
         nodes, sag, tail = self._nodes(c, x)
-        areas = [
-            h * ((a + b) / 2 + s * 2 / 3)
-            for h, (a, b), s in zip(self.lengths, pairwise(map(abs, nodes)), sag, strict=True)
-        ]
-        growth = self.growth(weight)
-        return [
-            *(area * g for area, g in zip(areas, growth[1:], strict=True)),
-            tail * growth[-1] / ball(self.rate - weight),
-        ]
+        areas: Iterable[arb]
+        if weight:
+            areas = map(mul, self.masses(c, x, Fraction(0)), self.growth(weight)[1:])
+        else:
+            steps = zip(self.lengths, pairwise(map(abs, nodes)), sag, strict=True)
+            areas = (h * ((a + b) / 2 + s * 2 / 3) for h, (a, b), s in steps)
+        return [*areas, tail * self.growth(weight)[-1] / ball(self.rate - weight)]
 
     def _growth(self, weight: Fraction) -> list[arb]:
         """e^{weight·t_k}."""

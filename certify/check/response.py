@@ -6,9 +6,9 @@ from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate
-from operator import mul
+from operator import add, mul, truediv
 
 from flint import arb
 
@@ -28,12 +28,12 @@ class Envelope:
     """Upper bounds on a function of time, one for each entry of an `Impulse`."""
 
     def __init__(self, bounds: Iterable[arb]) -> None:
-        self.bounds = [bound.upper() for bound in bounds]  # Points, so they compare exactly.
-        if not all(bound.is_finite() for bound in self.bounds):
+        self.bounds = list(map(arb.upper, bounds))  # Points, so they compare exactly.
+        if not all(map(arb.is_finite, self.bounds)):
             raise Refused("an envelope is not finite")
 
     def __add__(self, other: Envelope) -> Envelope:
-        return Envelope(a + b for a, b in zip(self.bounds, other.bounds, strict=True))
+        return Envelope(map(add, self.bounds, other.bounds))
 
     def __or__(self, other: Envelope) -> Envelope:
         return Envelope(map(max, self.bounds, other.bounds))
@@ -96,31 +96,32 @@ class Motion:
 
     def bounds(self, row: Column) -> tuple[Envelope, Envelope]:
         """Upper bounds on c·x(t) and on −c·x(t), for every c in the row's box."""
-        above, below = self._bounds(tuple(entry.mid for entry in row))
-        for entry, axis in zip(row, self.response.axes, strict=True):
-            if entry.radius:
-                radius = ball(entry.radius)
-                extra = Envelope(radius * a.max(b) for a, b in zip(*self._lists(axis), strict=True))
-                above, below = above + extra, below + extra
-        return above, below
+        lead = next((entry.mid for entry in row if entry.mid), Fraction(1))
+        sides = self._along(tuple(entry.mid / lead for entry in row))
+        above, below = (_times(abs(lead), side) for side in (sides if lead > 0 else sides[::-1]))
+        extra = _sum(
+            [
+                _times(entry.radius, map(arb.max, *self._along(axis)))
+                for entry, axis in zip(row, self.response.axes, strict=True)
+                if entry.radius
+            ]
+        )
+        return Envelope(_sum([above, extra])), Envelope(_sum([below, extra]))
 
     def size(self, row: Column) -> Envelope:
         """An upper bound on |c·x(t)|."""
         above, below = self.bounds(row)
         return above | below
 
-    def _lists(self, c: Vector) -> list[list[arb]]:
-        return [side.bounds for side in self._bounds(c)]
-
     @cached_property
-    def _known(self) -> dict[Vector, tuple[Envelope, Envelope]]:
+    def _known(self) -> dict[Vector, tuple[list[arb], list[arb]]]:
         return {}
 
-    def _bounds(self, c: Vector) -> tuple[Envelope, Envelope]:
+    def _along(self, c: Vector) -> tuple[list[arb], list[arb]]:
         if c not in self._known:
             above, below = self._passing(c)
-            rest = _sum([self._lasting(c), self._drift(c)], len(above))
-            self._known[c] = Envelope(_sum([above, rest])), Envelope(_sum([below, rest]))
+            rest = _sum([self._lasting(c), self._drift(c)])
+            self._known[c] = _sum([above, rest]), _sum([below, rest])
         return self._known[c]
 
     def _passing(self, c: Vector) -> tuple[list[arb], list[arb]]:
@@ -130,9 +131,7 @@ class Motion:
         parts = []
         for column in (spread, *self.generators):
             for size, direction in response.pieces(column):
-                scale = ball(size)
-                sides = zip(*response.between(c, direction), strict=True)
-                parts.append([scale * a.max(b) for a, b in sides])
+                parts.append(_times(size, map(arb.max, *response.between(c, direction))))
         for column, stairs in self.inputs:
             if ending := [(height, step) for height, step in stairs if step is not None]:
                 masses = self._masses(c, column)
@@ -158,16 +157,13 @@ class Motion:
         parts = []
         for column, stairs in self.inputs:
             if total := sum(height for height, step in stairs if step is None):
-                scale = ball(total)
-                parts.append([scale * mass for mass in accumulate(self._masses(c, column))])
+                parts.append(_times(total, accumulate(self._masses(c, column))))
         return _sum(parts, len(self.response.ticks))
 
     def _masses(self, c: Vector, column: Column) -> list[arb]:
-        parts = []
-        for size, direction in self.response.pieces(column):
-            scale = ball(size)
-            parts.append([scale * m for m in self.response.masses(c, direction, Fraction(0))])
-        return _sum(parts, len(self.response.ticks))
+        response = self.response
+        parts = [_times(s, response.masses(c, d, Fraction(0))) for s, d in response.pieces(column)]
+        return _sum(parts, len(response.ticks))
 
     def _drift(self, c: Vector) -> list[arb]:
         """What the distance of A from its middle adds to |c·x|."""
@@ -176,7 +172,7 @@ class Motion:
             return []
         steady, decaying = self._pushes
         options = [self._pushed(c, weight, push) for weight, push in decaying.items()]
-        best = [min(bound.upper() for bound in entry) for entry in zip(*options, strict=True)]
+        best = reduce(lambda least, option: list(map(arb.min, least, option)), options)
         return _sum([self._pushed(c, Fraction(0), steady), best])
 
     def _pushed(self, c: Vector, weight: Fraction, push: Sequence[Fraction]) -> list[arb]:
@@ -184,10 +180,8 @@ class Motion:
         response = self.response
         parts = []
         for i, size in zip(response.radii, push, strict=True):
-            scale, masses = ball(size), accumulate(response.masses(c, response.axes[i], weight))
-            parts.append(
-                [scale * m / g for m, g in zip(masses, response.growth(weight), strict=True)]
-            )
+            masses = accumulate(response.masses(c, response.axes[i], weight))
+            parts.append(_times(size, map(truediv, masses, response.growth(weight))))
         return _sum(parts)
 
     @cached_property
@@ -248,4 +242,8 @@ def _sum(parts: Sequence[list[arb]], length: int = 0) -> list[arb]:
     present = [part for part in parts if part]
     if not present:
         return [arb(0)] * length
-    return [sum(rest, first) for first, *rest in zip(*present, strict=True)]
+    return reduce(lambda total, part: list(map(add, total, part)), present)
+
+
+def _times(factor: Fraction, values: Iterable[arb]) -> list[arb]:
+    return list(values if factor == 1 else map(ball(factor).__mul__, values))

@@ -25,15 +25,18 @@ def search_cells(
     seconds: float = 20.0,
     polish: int = 0,
 ) -> dict[str, Any]:
-    """Halve the worst cell along one of `keys` until all pass, or a single point of it fails.
+    """Halve the worst cell along one of `keys` until all pass, or a single point fails.
 
-    Up to `polish` cells are also spent on bringing a passing score near that of a single point.
+    Up to `polish` cells are also spent on a verdict that is already plain, to bring the worst
+    score near that of a single point.
     """
     deadline = time.process_time() + seconds
     root, score = attempt(values)
     ranged = [key for key in keys if not values[key].is_point]
     if not ranged or (score > 0 and not polish):
         return root
+    if score <= 0 and most > 2 * len(ranged) and _worst_corner(values, ranged, attempt) <= 0:
+        most = polish
     # A range matters as much as the score gains when it alone shrinks to its middle.
     gains = {key: abs(attempt(_centred(values, [key]))[1] - score) + 1e-3 for key in ranged}
     order = count()
@@ -52,6 +55,17 @@ def search_cells(
             node["halves"].append(leaf)
             heapq.heappush(heap, (score, next(order), part, {**gains, key: gains[key] / 2}, leaf))
     return root
+
+
+def _worst_corner(values: Values, keys: Collection[str], attempt: Attempt) -> float:
+    """The score of a bad point, found by moving each range to its worse end in turn."""
+    point, score = _centred(values, keys), 0.0
+    for key in keys:
+        ends = [{**point, key: Interval.of(end)} for end in values[key].ends]
+        score, point = min(((attempt(end)[1], end) for end in ends), key=lambda pair: pair[0])
+        if score <= 0:
+            break
+    return score
 
 
 def _centred(values: Values, keys: Collection[str]) -> Values:

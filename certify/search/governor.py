@@ -49,6 +49,13 @@ def size_slews(setting: Setting) -> dict[str, str]:
     return slews
 
 
+def reference_moves(setting: Setting) -> bool:
+    """Whether the planner commands a governed reference, or one starts away from its command."""
+    layers = setting.layers
+    planned = any(name in layers.references for name in layers.follower.values())
+    return planned or any(setting.row(layers.first_distance))
+
+
 def loop_corners(lags: Lags) -> Corners:
     a, columns = lags.setting.a, pushes(lags)
     entries = [entry for i, row in enumerate(a) for entry in (*row, *(c[i] for c in columns))]
@@ -116,9 +123,8 @@ def _scaled_form(lags: Lags, origin: Sequence[Interval], solver: str) -> Rows:
 
 def _lags(lags: Lags) -> Array:
     """Where z settles at the governor's full speed, if the reference has anywhere to go."""
-    setting, layers = lags.setting, lags.setting.layers
-    moves = any(name in layers.references for name in layers.follower.values())
-    if not moves and not any(setting.row(layers.first_distance)):
+    setting = lags.setting
+    if not reference_moves(setting):
         return np.zeros((0, len(setting.a)))
     return np.asarray(
         np.linalg.solve(middle(setting.a), middle(setting.e).T).T * float(setting.gain.mid)

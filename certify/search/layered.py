@@ -9,22 +9,23 @@ from typing import Any
 import numpy as np
 
 from certify.check import upper
-from certify.check.cells import Values
+from certify.check.cells import Values, cells
 from certify.check.claims import lower_claims
 from certify.check.exact import Refused
 from certify.check.impulse import MOST_STEPS
-from certify.check.layered import check_cells, planner_problems, read_deployment
-from certify.check.lower import Deployment, check_lower
+from certify.check.layered import planner_problems, read_deployment
+from certify.check.lower import Deployment, Lower, check_lower
 from certify.check.planner import PlannerProblem, PlannerProof
 from certify.check.scalar import applies
 from certify.check.setting import Setting
 from certify.check.slew import Lags, read_commands
 from certify.check.witness import Witness
 from certify.design.schema import Design, Terminal, Tightening
+from certify.interval import Interval
 from certify.search.cells import search_cells
-from certify.search.governor import loop_corners, search_governor, size_slews
+from certify.search.governor import loop_corners, reference_moves, search_governor, size_slews
 from certify.search.lyapunov import search_iss
-from certify.search.response import search_response
+from certify.search.response import Array, search_response
 from certify.search.scalar import scalar_witnesses
 from certify.search.terminal import search_terminal
 from certify.symbolic.layers import derive
@@ -45,48 +46,60 @@ def search_layered(design: Design, solver: str, quick: bool) -> dict[str, Any]:
     if "P" not in witness:
         return witness
     deployment = read_deployment(design, setting, Witness(witness))
-    form = np.array([[float(Fraction(entry)) for entry in row] for row in witness["P"]])
-
-    def attempt(values: Values) -> tuple[dict[str, Any], float]:
-        return _leaf(Lags(Setting(setting.layers, values), lags.commands), deployment, form)
-
-    root, _ = attempt(design.values)
-    steps = sum(count for _, count in root["response"]["steps"]) if root["response"] else 1
-    most = min(_QUICK_CELLS if quick else _MOST_CELLS, MOST_STEPS // (2 * steps))
-    keys = _worth_halving(setting)
-    polish = 0 if quick else min(_POLISH, most)
-    ranged = any(not design.values[key].is_point for key in keys)
-    witness["cells"] = (
-        search_cells(design.values, keys, attempt, most, polish=polish) if ranged else root
-    )
-    lowers = check_cells(setting, deployment, Witness(witness["cells"]))
+    witness["cells"], lowers = _cells(lags, deployment, witness["P"], quick)
     options = upper.options(design, setting.model)
     if problems := planner_problems(setting, lowers):
         witness["planners"] = [_planner(problem, *options, solver) for problem in problems]
     return witness
 
 
-def _worth_halving(setting: Setting) -> list[str]:
-    """The parameters of the lower layer. A box of starts is enclosed exactly as it stands."""
-    claims = lower_claims(setting.layers)
-    return sorted({key for c in claims for key in c.parameters} & setting.model.parameters.keys())
+def _cells(
+    lags: Lags, deployment: Deployment, p: list[list[str]], quick: bool
+) -> tuple[dict[str, Any], list[Lower]]:
+    """The tree of cells, and what the checker makes of each."""
+    layers, whole = lags.setting.layers, lags.setting.values
+    form = np.array([[float(Fraction(entry)) for entry in row] for row in p])
+    tried: dict[tuple[Interval, ...], tuple[dict[str, Any], Lower]] = {}
+
+    def decide(values: Values) -> tuple[dict[str, Any], Lower]:
+        if (key := tuple(values.values())) not in tried:
+            setting = Setting(layers, values)
+            leaf = _leaf(Lags(setting, lags.commands), form)
+            tried[key] = leaf, check_lower(setting, deployment, Witness(leaf))
+        return tried[key]
+
+    def attempt(values: Values) -> tuple[dict[str, Any], float]:
+        leaf, lower = decide(values)
+        return dict(leaf), _score(lower)
+
+    response = decide(whole)[0]["response"]
+    steps = sum(count for _, count in response["steps"]) if response else 1
+    most = min(_QUICK_CELLS if quick else _MOST_CELLS, MOST_STEPS // (2 * steps))
+    # A box of starts is enclosed exactly as it stands, so only parameters are worth halving.
+    keys = {key for claim in lower_claims(layers) for key in claim.parameters}
+    keys &= layers.model.parameters.keys()
+    tree = search_cells(
+        whole, sorted(keys), attempt, most, polish=0 if quick else min(_POLISH, most)
+    )
+    return tree, [decide(values)[1] for values, _ in cells(whole, Witness(tree))]
 
 
-def _leaf(lags: Lags, deployment: Deployment, form: np.ndarray) -> tuple[dict[str, Any], float]:
-    """A cell's witness, and its worst margin, which is above 0 only if the cell passes."""
+def _leaf(lags: Lags, form: Array) -> dict[str, Any]:
     setting = lags.setting
-    moves = any(n in setting.layers.references for n in setting.layers.follower.values())
-    moves = moves or any(setting.row(setting.layers.first_distance))
     try:
         iss = search_iss(form, loop_corners(lags))
     except (Refused, np.linalg.LinAlgError):
         iss = None
-    span = 3 * float(setting.period.high) if moves else 0.0
-    leaf = {"iss": iss, "response": search_response(setting.a, span)}
-    decided = check_lower(setting, deployment, Witness(leaf)).ledger.obligations()
+    span = 3 * float(setting.period.high) if reference_moves(setting) else 0.0
+    return {"iss": iss, "response": search_response(setting.a, span)}
+
+
+def _score(lower: Lower) -> float:
+    """The worst margin, above 0 only if the cell passes."""
+    decided = lower.ledger.obligations()
     if failed := [float(max(o.margin, Fraction(-100))) for o in decided if not o.proved]:
-        return leaf, sum(min(margin, 0.0) - 1e-6 for margin in failed)
-    return leaf, min((float(o.margin) for o in decided if not o.sized), default=1.0) + 1e-6
+        return sum(min(margin, 0.0) - 1e-6 for margin in failed)
+    return min((float(o.margin) for o in decided if not o.sized), default=1.0) + 1e-6
 
 
 def _planner(
