@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import product
+from itertools import groupby, product
 from math import ceil
 
 import numpy as np
@@ -83,21 +83,25 @@ class Hunt:
         return found
 
     def attacks(self, aims: Sequence[Aim]) -> Iterator[Scenario]:
-        """The most promising scenario for each aim. Of two mirror images, both."""
-        for aim in aims:
+        """The most promising scenario for each quantity, at whichever end that is."""
+        for _, pair in groupby(aims, lambda aim: (aim.kind, aim.name)):
             if self.over:
                 return
-            tried = [(attack, base) for base in self.bases for attack in base.attacks(aim)]
-            if len(self._open) > _ALL_CORNERS and tried:
-                base = self.calm(self._together(tried))
-                tried += [(attack, base) for attack in base.attacks(aim)]
-            tried.sort(key=lambda pair: -pair[0].promise)
-            yield from (attack.scenario for attack, _ in tried[: 1 + (aim.kind == "mismatch")])
+            found = [attack for aim in pair for attack in self._attacks(aim)]
+            if found:
+                yield max(found, key=lambda attack: attack.promise).scenario
 
-    def pushes(self) -> Iterator[Scenario]:
-        """Whole journeys to the goal, from the starts' corners, under constant disturbances."""
+    def _attacks(self, aim: Aim) -> list[Attack]:
+        tried = [(attack, base) for base in self.bases for attack in base.attacks(aim)]
+        found = [attack for attack, _ in tried]
+        if len(self._open) > _ALL_CORNERS and tried:
+            found += self.calm(self._together(tried)).attacks(aim)
+        return found
+
+    def pushes(self, journeys: int) -> Iterator[Scenario]:
+        """The longest journeys to the goal, under constant inputs at each end of their ranges."""
         far = sorted(self.bases, key=lambda base: -base.calm.scenario.duration)
-        for base, end in product(far[:4], (0, -1)):
+        for base, end in product(far[:journeys], (0, -1)):
             scenario, plant = base.calm.scenario, base.plant
             box = self.bench.design.values
             values = {**scenario.values, **{k: float(box[k].ends[end]) for k in base.modes.spreads}}
@@ -105,21 +109,20 @@ class Hunt:
             title = f"every input at its {'highest' if end else 'lowest'}"
             yield Scenario(title, values, inputs, scenario.duration)
 
-    def commands(self, aims: Sequence[Aim], most: int) -> Iterator[Scenario]:
-        """Limits under commands outside the band, held and reversed: `most` for each command."""
+    def commands(self, aims: Sequence[Aim], courses: int, most: int) -> Iterator[Scenario]:
+        """Limits under commands outside the band, held and reversed: `most` for each course."""
         limits = self.bench.layers.limits
         aims = [aim for aim in aims if aim.kind == "limit" and limits[aim.name].governed]
         if not aims or self.bench.system(self.middle).governor is None:
             return
         attacks = [(attack, base) for base in self.bases for attack in base.attacks(aims[0])]
         values = max(attacks, key=lambda pair: pair[0].promise)[1].calm.scenario.values
-        for signs in list(product((1, -1), repeat=len(self.model.governor.references)))[:8]:
+        for signs in list(product((1, -1), repeat=len(self.model.governor.references)))[:courses]:
             if self.over:
                 return
             base = Adversary(self._reversing(values, signs))
             attacks_ = [(aim, attack) for aim in aims for attack in base.attacks(aim)]
             attacks_.sort(key=lambda pair: -pair[1].promise / self._width(base, pair[0]))
-            yield base.calm.scenario
             yield from (attack.scenario for _, attack in attacks_[:most])
 
     def _width(self, base: Adversary, aim: Aim) -> float:
@@ -179,7 +182,7 @@ class Hunt:
 def _arrival(system: System, values: Values) -> float:
     """A generous time for the planner to reach its goal and for everything to come to rest."""
     plant, modes, mpc = system.plant, system.modes, system.mpc
-    periods = 40 + 2.5 * modes.life / plant.period
+    periods = 30 + 2.5 * modes.life / plant.period
     if mpc:
         point = plant.start({}, values)
         reach = np.abs(mpc.b) @ np.minimum(mpc.high, -mpc.low).clip(mpc.slew)

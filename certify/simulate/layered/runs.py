@@ -29,8 +29,10 @@ def attack(bench: Bench, commands: int, seconds: float = _SECONDS) -> Iterator[S
     """A run against every limit and bound, and so many under each command outside the band."""
     hunt = Hunt(bench, seconds)
     yield from (_confirmed(Judge(base.calm)) for base in hunt.bases)
-    reversals = hunt.commands(hunt.aims, commands) if commands else ()
-    for judge in _each(hunt, chain(hunt.attacks(hunt.aims), hunt.pushes(), reversals)):
+    reversals = hunt.commands(hunt.aims, commands, commands) if commands else ()
+    for judge in _each(
+        hunt, chain(hunt.attacks(hunt.aims), hunt.pushes(max(commands, 1)), reversals)
+    ):
         yield _confirmed(judge)
 
 
@@ -39,7 +41,11 @@ def refute(bench: Bench, seconds: float = _SECONDS) -> Simulation | None:
     hunt = Hunt(bench, seconds)
     aims = [aim for aim in hunt.aims if _doubtful(bench, aim)]
     first = chain((Judge(base.calm) for base in hunt.bases), _each(hunt, hunt.attacks(aims)))
-    for judges in (first, _each(hunt, hunt.pushes()), _each(hunt, hunt.commands(aims, len(aims)))):
+    for judges in (
+        first,
+        _each(hunt, hunt.pushes(4)),
+        _each(hunt, hunt.commands(aims, 8, len(aims))),
+    ):
         found = [(finding, judge) for judge in judges for finding in _suspects(judge)]
         found.sort(key=lambda pair: _rank(bench, pair[0]))
         for finding, judge in found[:_CONFIRMATIONS]:
