@@ -62,6 +62,17 @@ def test_the_papers_figures_are_reproduced(proof):
     assert show(number("governor.initial", "Γ at the start"), "nearest", 3) == "2.65"
 
 
+def test_the_page_on_the_paper_quotes_the_certified_figures(proof, models):
+    result = proof("hess-fixed-p")
+    numbers = [number for o in result.obligations for number in o.numbers.values()]
+    certified = {show(number.value, number.round, 5) for number in numbers}
+    page = (models.parent / "docs" / "paper.md").read_text(encoding="utf-8")
+    table = page.split("## Side by side")[1].split("##")[0].strip().splitlines()[3:]
+    quoted = {row.split("|")[3].split()[0] for row in table}
+    assert len(quoted) > 10
+    assert quoted <= certified
+
+
 def test_a_chosen_lyapunov_function_has_unit_threshold_and_holds_the_start(proof):
     numbers = obligation(proof().outcome, "governor.initial").numbers
     assert numbers["V at the start"].value <= numbers["Γ at the start"].value == 1

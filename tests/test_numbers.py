@@ -72,6 +72,13 @@ def test_definiteness_agrees_with_eigenvalues():
         assert is_positive(matrix(symmetric.tolist())) == (least > 1e-9)
 
 
+@pytest.mark.parametrize(("shift", "definite"), [(1, True), (0, False), (-1, False)])
+def test_a_large_matrix_too_near_singular_for_balls_is_decided_exactly(shift, definite):
+    rows = [[1 + (i == j) * Fraction(shift, 10**60) for j in range(12)] for i in range(12)]
+    assert is_positive(matrix(rows)) == definite
+    assert is_positive(matrix(rows), strictly=False) == (shift >= 0)
+
+
 def test_balls_round_outwards():
     two = root(Fraction(2))
     assert two.low**2 < 2 < two.high**2

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from fractions import Fraction
 from itertools import product
+from typing import Any
 
-from flint import arb, ctx, fmpq, fmpq_mat
+from flint import arb, arb_mat, ctx, fmpq, fmpq_mat
 
 from certify.interval import Interval
 
@@ -79,18 +80,26 @@ def corners(box: Sequence[Interval]) -> list[tuple[Fraction, ...]]:
 
 
 def is_positive(symmetric: fmpq_mat, *, strictly: bool = True) -> bool:
-    """Decide positive definiteness, or semidefiniteness, by exact elimination."""
+    """Decide positive definiteness, or semidefiniteness, by elimination."""
     if symmetric != symmetric.transpose():
         return False
-    rows = symmetric.tolist()
+    # Fractions grow long in a large matrix, where balls mostly settle it far sooner.
+    if symmetric.nrows() > 8 and _eliminates(arb_mat(symmetric).tolist(), strictly=True):
+        return True
+    return _eliminates(symmetric.tolist(), strictly)
+
+
+def _eliminates(rows: list[list[Any]], strictly: bool) -> bool:
+    """Whether each pivot is certainly positive or, if not `strictly`, is zero with a zero row."""
     while rows:
         (pivot, *head), *rest = rows
-        if pivot < 0 or (pivot == 0 and (strictly or any(head))):
+        if pivot > 0:
+            ratios = [entry / pivot for entry in head]
+            rows = [
+                [x - first * r for x, r in zip(row, ratios, strict=True)] for first, *row in rest
+            ]
+        elif strictly or pivot != 0 or any(head):
             return False
-        rows = [
-            [entry - first * h / pivot for entry, h in zip(row, head, strict=True)]
-            if first
-            else row
-            for first, *row in rest
-        ]
+        else:
+            rows = [row[1:] for row in rest]
     return True

@@ -97,7 +97,7 @@ def check_iss(ledger: Ledger, lags: Lags, form: Quadratic, witness: Witness) -> 
     a, columns = lags.setting.a, pushes(lags)
     rate, level = witness["rate"].rational(), witness["level"].rational()
     decay, weights = witness["decay"].rational(), witness["weights"].vector(len(columns))
-    if rate <= 0 or not _dissipates(form, a, rate, columns, weights):
+    if rate <= 0 or not dissipates(form, a, rate, columns, weights):
         raise Refused("the ISS inequality does not hold with the witness's rate and weights")
     numbers = {"α": Quantity(rate, "1/s", "down"), "κ(P)": Quantity(form.condition())}
     ledger.decide("lyapunov.iss", True, Fraction(0), f"it holds with α = {numbers['α']}", numbers)
@@ -110,14 +110,14 @@ def check_iss(ledger: Ledger, lags: Lags, form: Quadratic, witness: Witness) -> 
         f"V ≤ {show(level, 'up')} is {'' if needed <= level else 'not shown '}invariant",
         {"invariant level": Quantity(level)},
     )
-    shrinks = decay > 0 and _dissipates(form, a, 2 * decay, [], [])
+    shrinks = decay > 0 and dissipates(form, a, 2 * decay, [], [])
     speed = Quantity(decay, "1/s", "down")
     message = f"√V {'decays' if shrinks else 'is not shown to decay'} at {speed}"
     ledger.decide("lyapunov.decay", shrinks, Fraction(shrinks - 1), message, {"λ": speed})
     return Iss(rate, max(level, needed))
 
 
-def _dissipates(
+def dissipates(
     form: Quadratic,
     a: Sequence[Column],
     rate: Fraction,
