@@ -64,7 +64,7 @@ def _counterexample(result: Result, prose: Prose) -> Iterator[str]:
     if not (found := result.counterexample):
         return
     yield section("Counterexample")
-    yield f"An admissible trajectory breaks {code(found.obligation)}: {prose(found.describe())}"
+    yield f"An admissible trajectory breaks {code(found.obligation)}. {prose(found.describe())}"
     if point := found.summary().get("point"):
         taken = [f"{code(key)} = {value:.6g}" for key, value in point.items()]
         yield f"From the ranges of the design it takes {_some(taken)}."

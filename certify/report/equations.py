@@ -55,7 +55,7 @@ def _loop(design: Design) -> Iterator[str]:
         yield f"The certificate holds the other {rest} equations."
     if not summed_up:
         for name, output in list(model.limits.items())[:MOST_EQUATIONS]:
-            if name.isidentifier() and output != Symbol(name):
+            if design.model["limits"][name] != name:
                 yield equation(symbol(name), output)
     if model.references:
         yield f"The governor moves the reference {inline('v')} ({_listed(model.references)}) by"

@@ -88,7 +88,7 @@ def _guarantees(result: Result, prose: Prose) -> Iterator[str]:
 
 
 def _margins(result: Result, prose: Prose) -> Iterator[str]:
-    ranked = [o for o in result.outcome.tightest if wording.has_margin(o)]
+    ranked = wording.ranked(result)
     rows = [
         (code(o.id), prose(o.title), margin(result, o), _gauge(result, o))
         for o in ranked[: MOST_MARGINS if result.verdict == "proved" else MOST_CAUSES + 1]

@@ -6,6 +6,7 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
 import sympy
 from sympy import Expr
@@ -75,6 +76,8 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
 
     def _print_Rational(self, expr: sympy.Rational) -> str:
         digits = exact_text(Fraction(expr.p, expr.q))
+        if expr.is_Integer and abs(expr.p) < 10**12:
+            return str(expr.p)
         return str(super()._print_Rational(expr)) if "/" in digits else number(digits)
 
     def _print_Mul(self, expr: sympy.Mul) -> str:
@@ -98,7 +101,7 @@ def expression(value: Expr) -> str:
     """A SymPy expression as mathematics, unless it is too long for a page."""
     if sum(1 for _ in sympy.preorder_traversal(value)) > MOST_NODES:
         return r"\text{(too long to print; the certificate holds it)}"
-    return str(_Printer().doprint(value))
+    return str(_Printer({"mul_symbol": r"\,"}).doprint(value))
 
 
 def matrix(rows: Iterable[Iterable[str]]) -> str:
@@ -134,12 +137,22 @@ def equation(left: str, right: Expr) -> str:
 class Prose:
     """Sets the checker's sentences, with symbols as mathematics and ids in typewriter type.
 
-    `names` are the model's. One that could be an English word or a unit is left as it is.
+    `names` are the model's. One that could be an English word or a unit is left as it is, and so
+    is a limit's name that is free text.
     """
 
     names: Collection[str] = ()
 
+    @cached_property
+    def _free_text(self) -> re.Pattern[str]:
+        free = sorted((name for name in self.names if not name.isidentifier()), key=len)
+        return re.compile(f"({'|'.join(map(re.escape, reversed(free))) or '(?!)'})")
+
     def __call__(self, words: str) -> str:
+        pieces = self._free_text.split(words)
+        return "".join(latex.text(x) if i % 2 else self._set(x) for i, x in enumerate(pieces))
+
+    def _set(self, words: str) -> str:
         pieces = _WORDS.split(_UNIT.sub(lambda match: unit_text(match[0]), visible(words)))
         return "".join(
             self._word(piece) if i % 2 else latex.text(piece) for i, piece in enumerate(pieces)

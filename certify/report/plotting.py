@@ -80,7 +80,7 @@ def label(name: str, unit: str = "") -> str:
 
 
 def _literal(text: str) -> str:
-    return (visible(text)[:40] + "…" * (len(text) > 40)).replace("$", r"\$")
+    return (visible(text)[:24] + "…" * (len(text) > 24)).replace("$", r"\$")
 
 
 def to_pdf(figure: Figure) -> bytes:

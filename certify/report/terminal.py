@@ -71,7 +71,7 @@ def _parts(result: Result) -> Iterator[RenderableType]:
 
 def _obligations(result: Result) -> list[Row]:
     """The causes of a failure and the ranked margins, worst first; the rest in a line each."""
-    ranked = wording.causes(result) + [o for o in result.outcome.tightest if o.proved]
+    ranked = wording.ranked(result)
     rows: list[Row] = [[text(head, "bold") for head in ("Obligation", "Status", "Margin")]]
     rows += [(o.id, _status(result, o), margin_text(o)) for o in ranked[:MOST_ROWS]]
     if rest := ranked[MOST_ROWS:]:

@@ -68,6 +68,11 @@ def causes(result: Result) -> list[Obligation]:
     return broken + sorted(own, key=lambda o: not has_margin(o)) or failed
 
 
+def ranked(result: Result) -> list[Obligation]:
+    """The causes of a failure, then the obligations whose margins tell something, least first."""
+    return causes(result) + [o for o in result.outcome.tightest if o.proved]
+
+
 def consequences(result: Result) -> list[Obligation]:
     """The refusals that only follow from the causes."""
     own = {o.id for o in causes(result)}
