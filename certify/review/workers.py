@@ -64,6 +64,7 @@ class Workers:
 
     def __init__(self, jobs: int | None = None, scheduler: str | None = None) -> None:
         self._waiting: deque[Task] = deque()
+        self._ended: deque[Done] = deque()
         self._running = 0
         self._local = scheduler is None
         self._spread = False
@@ -94,25 +95,29 @@ class Workers:
 
         An exception in a task is raised here.
         """
-        while self._waiting or self._running:
-            if deadline is not None and time.monotonic() > deadline:
+        while self._ended or self._waiting or self._running:
+            if self._ended:
+                yield self._ended.popleft()
+            elif deadline is not None and time.monotonic() > deadline:
                 return
-            if self._inline():
+            elif self._inline():
                 task = self._waiting.popleft()
                 yield Done(task.key, task.call())
-                continue
-            self._spread = True
-            while self._waiting and self._running < self._backend.capacity():
-                self._backend.start(self._waiting.popleft())
-                self._running += 1
-            ended = self._backend.collect(_POLL)
-            self._running -= len(ended)
-            for task, done in ended:
-                task.deaths += done.lost
-                if done.lost and task.deaths < ATTEMPTS:
-                    self._waiting.appendleft(task)
-                else:
-                    yield done
+            else:
+                self._exchange()
+
+    def _exchange(self) -> None:
+        self._spread = True
+        while self._waiting and self._running < self._backend.capacity():
+            self._backend.start(self._waiting.popleft())
+            self._running += 1
+        for task, done in self._backend.collect(_POLL):
+            self._running -= 1
+            task.deaths += done.lost
+            if done.lost and task.deaths < ATTEMPTS:
+                self._waiting.appendleft(task)
+            else:
+                self._ended.append(done)
 
     def _inline(self) -> bool:
         """One job, or a lone task before any worker exists, is not worth starting a process."""

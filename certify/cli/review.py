@@ -1,0 +1,61 @@
+"""`certify review`."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+
+from certify.cli.effort import effort_options, resumable
+from certify.cli.options import PATH, json_option, set_option, vary_option
+
+
+@click.command("review")
+@click.argument("design", type=PATH)
+@vary_option
+@set_option
+@click.option(
+    "--headroom",
+    metavar="NAME",
+    multiple=True,
+    help="Also find how far this value can move alone; `all` for every parameter.",
+)
+@click.option(
+    "--detail",
+    type=click.IntRange(1, 10**9),
+    default=1024,
+    show_default=True,
+    metavar="N",
+    help="Halve no box smaller than 1/N of the map.",
+)
+@effort_options
+@click.option("--no-pdf", is_flag=True, help="Skip the PDF.")
+@json_option
+def command(
+    design: Path,
+    vary: dict[str, str],
+    changes: dict[str, str],
+    headroom: tuple[str, ...],
+    detail: int,
+    no_pdf: bool,
+    as_json: bool,
+    **how: Any,
+) -> int:
+    """Map which values are proved, and which are violated."""
+    from certify.design import load_design
+    from certify.review.outputs import save_review
+    from certify.review.survey import review
+
+    loaded = load_design(design, changes)
+    with resumable(**how) as effort:
+        found = review(loaded, vary, effort, headroom=headroom, detail=detail)
+        files = save_review(found, how["out"], pdf=not no_pdf)
+    if as_json:
+        click.echo(json.dumps(found.to_json() | {"files": list(map(str, files))}, indent=2))
+    else:
+        from certify.review.terminal import print_review
+
+        print_review(found, files)
+    return 0

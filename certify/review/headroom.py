@@ -1,0 +1,111 @@
+"""How far each value of today's design can move alone, with the whole way proved."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from math import ceil
+
+from certify.design.problems import Problems
+from certify.design.schema import Design
+from certify.design.values import resolve_key
+from certify.interval import Interval, hull
+from certify.review.axes import Axis, make_axis
+from certify.review.lab import Lab, Search
+from certify.review.trials import Trial
+
+FACTOR = 4  # A value with no range of its own is followed to this multiple and this fraction.
+_PRECISION = Fraction(1, 40)  # Of the distance that is proved.
+_FINEST = Fraction(1, 5000)  # Of the distance to the end of the search.
+
+
+@dataclass
+class Side:
+    """One direction. All from today's value to `reach` is proved, by `proofs` end to end."""
+
+    reach: Fraction
+    limit: Fraction  # The search goes no further.
+    proofs: list[Trial] = field(default_factory=list)
+    lost: tuple[Fraction, Trial] | None = None  # The nearest value at which a proof failed.
+    finished: bool = False
+
+
+@dataclass(frozen=True)
+class Headroom:
+    axis: Axis
+    today: Interval
+    down: Side
+    up: Side
+
+
+def headroom_axes(design: Design, varied: Sequence[Axis], names: Iterable[str]) -> list[Axis]:
+    """The varied values, then the named ones. The name "all" stands for every parameter."""
+    problems, keys = Problems(), []
+    for name in names:
+        if name == "all" and name not in design.values:
+            keys += [key for key in design.values if "." not in key]
+        else:
+            with problems.at(f"--headroom {name}"):
+                keys.append(resolve_key(name, design.values))
+    problems.raise_any()
+    spans = {axis.key: hull([axis.range, design.values[axis.key]]) for axis in varied}
+    for key in keys:
+        today = design.values[key]
+        span = today * Interval(Fraction(1, FACTOR), Fraction(FACTOR)) or Interval.within(
+            Fraction(1)
+        )
+        if make_axis(design, key, span).whole:
+            span = Interval(Fraction(ceil(span.low)), span.high)
+        spans.setdefault(key, span)
+    return [make_axis(design, key, span) for key, span in spans.items()]
+
+
+def find_headroom(lab: Lab, axis: Axis, priority: float) -> Headroom:
+    """Start both searches. The result fills in as the lab runs."""
+    today = lab.design.values[axis.key]
+    room = Headroom(axis, today, Side(today.low, axis.range.low), Side(today.high, axis.range.high))
+    for side in (room.down, room.up):
+        lab.start(_push(room, side, priority))
+    return room
+
+
+def _push(room: Headroom, side: Side, priority: float) -> Search[None]:
+    """Prove the way outwards in pieces, halving each piece that fails."""
+    axis, start, ends = room.axis, side.reach, [side.limit]
+    finest = max(abs(side.limit - start) * _FINEST, Fraction(axis.whole))
+    while ends and side.reach != side.limit:
+        end = Interval.of(ends[-1])
+        piece = hull([Interval.of(side.reach), end])
+        trials = [Trial.of("probe", [axis], (end,)), Trial.of("prove", [axis], (piece,))]
+        if not room.today.is_point:  # One controller must serve a whole tolerance.
+            trials = [Trial.of("widen", [axis], (hull([room.today, end]),))]
+        priority *= 0.8
+        for trial in trials:
+            (finding,) = yield priority, [trial]
+            if not finding.proved:
+                break
+        if finding.proved:
+            side.reach = ends.pop()
+            side.proofs = [*side.proofs, trial] if room.today.is_point else [trial]
+            continue
+        if trial.purpose != "prove":
+            side.lost = end.low, trial
+        if 2 * piece.radius <= max(finest, abs(side.reach - start) * _PRECISION):
+            break
+        ends.append(axis.middle(piece))
+    side.finished = True
+
+
+def extend(room: Headroom, boxes: Sequence[tuple[Interval, Trial]]) -> None:
+    """Carry each side on through proved boxes of the map that lie on its line."""
+    for side, sign in ((room.down, -1), (room.up, 1)):
+        for span, trial in sorted(boxes, key=lambda box: sign * box[0].mid):
+            end = span.high if sign > 0 else span.low
+            joins = side.reach in span or (room.axis.whole and side.reach + sign in span)
+            if joins and sign * (end - side.reach) > 0:
+                side.reach = end
+                side.proofs.append(trial)
+    for side in (room.down, room.up):
+        if side.lost and side.lost[0] in Interval(room.down.reach, room.up.reach):
+            side.lost = None

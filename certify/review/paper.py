@@ -1,0 +1,111 @@
+"""A review as LaTeX, for the PDF."""
+
+from __future__ import annotations
+
+from certify import __version__
+from certify.design import fingerprint
+from certify.report import latex
+from certify.report.latex import code, text
+from certify.report.wording import TONES, value_text, with_unit
+from certify.review import words
+from certify.review.plots import MOST_SLICES
+from certify.review.survey import Review, Tile
+
+FIGURE = "review-map.pdf"
+MOST_BOXES = 12
+
+
+def paper(review: Review) -> str:
+    name, tone = text(review.design.name), TONES[review.today.verdict]
+    blocks = [
+        latex.title(f"Design review: {name}"),
+        latex.banner(tone, review.today.verdict.upper(), text(words.today(review))),
+        text(f"{words.extent(review)}."),
+        text(words.intervals(review)) if len(review.axes) == 1 else "",
+        *(latex.note(text(remark)) for remark in words.remarks(review)),
+        latex.figure(FIGURE, text(_caption(review))),
+        _shares(review),
+        *_headroom(review),
+        *_today(review),
+        *_boxes(review),
+    ]
+    foot = text(f"certify {__version__}, design {fingerprint(review.design)[:16]}")
+    return latex.document(blocks, tone="quiet", stamp="REVIEW", head=name, foot=foot)
+
+
+def _caption(review: Review) -> str:
+    count = len(review.axes)
+    if count == 1:
+        return "Each margin at single points, and below it the boxes. Only the boxes are proofs."
+    if count == 2:
+        return "The map. Each rectangle is a box."
+    caption = f"Cuts through the map at {words.place(review, words.focus(review))}."
+    return caption + " The HTML page shows every pair." * (count * (count - 1) > 2 * MOST_SLICES)
+
+
+def _shares(review: Review) -> str:
+    rows = [
+        (code(name), text(words.per_cent(share)), text(words.MEANINGS[name.partition(":")[0]]))
+        for name, (_, share) in words.legend(review).items()
+    ]
+    return latex.table("L3 R1 L7", ("Boxes", "Share", "Meaning"), rows)
+
+
+def _headroom(review: Review) -> list[str]:
+    rows = [list(map(text, row)) for row in words.headroom_rows(review)]
+    table = latex.table("L3 L3 L4 L6", words.HEADROOM_HEAD, rows)
+    return [latex.section("Headroom", text(words.HEADROOM_MEANING)), table] if rows else []
+
+
+def _today(review: Review) -> list[str]:
+    margins = [
+        (code(name), text(words.per_cent(margin)), latex.gauge("good", margin))
+        for name, margin in review.today.margins.items()
+    ]
+    design = review.design
+    values = (
+        f"{k} = {with_unit(value_text(v), design.units[k])}" for k, v in design.values.items()
+    )
+    return [
+        latex.section("Today's design"),
+        latex.table("L4 R1 L4", ("Obligation", "Margin", ""), margins),
+        latex.small(text("; ".join(list(values)[:200]))),
+    ]
+
+
+def _boxes(review: Review) -> list[str]:
+    tiles = sorted(review.tiles, key=lambda tile: tile.share, reverse=True)
+    proved = [
+        (
+            text(words.place(review, t.box)),
+            code(t.finding.obligation or ""),
+            text(words.per_cent(t.finding.margin)),
+            _file(review, t),
+        )
+        for t in tiles
+        if t.verdict == "proved"
+    ]
+    broken = {t.finding.obligation: t for t in reversed(tiles) if t.verdict == "violated"}
+    blocks = []
+    if proved:
+        lead = f"The largest of the {len(proved)} are below; review.json lists them all. "
+        head = ("Box", "Tightest", "Margin", "Certificate")
+        blocks += [
+            latex.section("Proved boxes"),
+            text(
+                lead * (len(proved) > MOST_BOXES) + "Each has its own witness and values to deploy."
+            )
+            + f" {code('certify check')} decides its certificate again.",
+            latex.table("L9 L4 R2 L5", head, proved[:MOST_BOXES]),
+        ]
+    if broken:
+        blocks.append(latex.section("A counterexample for each violated obligation"))
+    for name, tile in broken.items():
+        lines = text(tile.finding.message), _file(review, tile)
+        where = text(words.place(review, tile.point or tile.box))
+        blocks.append(latex.card("bad", code(name or ""), where, lines))
+    return blocks
+
+
+def _file(review: Review, tile: Tile) -> str:
+    return code(review.files[tile.trial].name) if tile.trial in review.files else ""

@@ -1,0 +1,67 @@
+"""A review and a tuning in the terminal."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from certify.report.terminal import block, print_parts, text
+from certify.report.wording import value_text, with_unit
+from certify.review import words
+from certify.review.trials import summarise
+from certify.rounding import exact_text
+
+if TYPE_CHECKING:
+    from rich.console import RenderableType
+
+    from certify.review.survey import Review
+    from certify.review.tuning import Tuning
+
+
+def print_review(review: Review, files: Sequence[Path]) -> None:
+    print_parts(_review(review), files)
+
+
+def print_tuning(tuning: Tuning, files: Sequence[Path]) -> None:
+    print_parts(_tuning(tuning), files)
+
+
+def _review(review: Review) -> Iterator[RenderableType]:
+    yield text(review.design.name, "bold")
+    yield text(words.today(review))
+    counts = Counter(map(words.kind, review.tiles))
+    rows = [
+        (name, words.per_cent(share), f"{counts[name]} box{'es' * (counts[name] > 1)}")
+        for name, (_, share) in words.legend(review).items()
+    ]
+    yield from block(words.extent(review), rows, "<>>")
+    if len(review.axes) == 1:
+        yield text(f"  {words.intervals(review)}")
+    if moves := words.headroom_rows(review):
+        yield from block("Headroom, each value alone", [words.HEADROOM_HEAD, *moves], "<<<<")
+    yield ""
+    if review.resumed:
+        yield text(f"Went on from {review.resumed} saved results; their proofs were checked again.")
+    yield from map(text, words.remarks(review))
+
+
+def _tuning(tuning: Tuning) -> Iterator[RenderableType]:
+    design, goal = tuning.before, tuning.objective
+    aim = f"{goal.sense} {goal.name}" if goal else "maximize the worst margin"
+    yield text(design.name, "bold")
+    rows = [
+        (key, value_text(design.values[key]), with_unit(exact_text(value), design.units[key]))
+        for key, value in tuning.values.items()
+    ]
+    word = "Tuned" if tuning.found else "Nearest"
+    yield from block(f"To {aim}, of {tuning.tried} tried", [("", "Today", word), *rows], "<><")
+    yield ""
+    yield text(f"Today: {words.standing(tuning.today)}")
+    yield text(f"{word}: {words.standing(summarise(tuning.result))}", "bold")
+    if not tuning.found:
+        margin = f" with a margin of {words.per_cent(tuning.floor)}" * (tuning.floor > 0)
+        yield text(f"No values were proved{margin}, and nothing is written.")
+    if not tuning.finished:
+        yield text("The time limit ended the search. Run it again to go on from here.")

@@ -1,0 +1,114 @@
+"""One proof of a design with some values changed: the unit of work that a worker gets."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, Literal
+
+from certify import certificate
+from certify.api import prove
+from certify.design import with_values
+from certify.design.schema import Design
+from certify.errors import InputError
+from certify.interval import Interval
+from certify.report import wording
+from certify.result import Result, Verdict
+from certify.review.axes import Axis, Box
+from certify.rounding import as_float
+
+# probe:  a point, for its margins. It steers the search and proves no area.
+# prove:  every design in a box, with a certificate.
+# widen:  a wider tolerance with the rest of the design as it stands, with a certificate.
+# refute: a point, with a certificate or else a search for a counterexample.
+Purpose = Literal["probe", "prove", "widen", "refute"]
+
+
+@dataclass(frozen=True)
+class Trial:
+    purpose: Purpose
+    changes: tuple[tuple[str, Interval], ...] = ()  # Sorted by key.
+
+    @staticmethod
+    def of(purpose: Purpose, axes: Sequence[Axis], box: Box) -> Trial:
+        return Trial(purpose, tuple(sorted(zip((axis.key for axis in axes), box, strict=True))))
+
+    def apply(self, design: Design) -> Design:
+        if self.purpose == "widen":
+            design = replace(design, defaulted=frozenset())
+        return with_values(design, dict(self.changes), swept=True)
+
+
+@dataclass(frozen=True)
+class Finding:
+    verdict: Verdict
+    margins: Mapping[str, float] = field(default_factory=dict)  # Worst first, rounded down.
+    obligation: str | None = None  # The one that fails, or else the tightest.
+    message: str = ""
+    breach: Mapping[str, Any] | None = None  # The counterexample's summary.
+    evidence: bytes | None = None  # The certificate, or the file that replays the counterexample.
+
+    @property
+    def proved(self) -> bool:
+        return self.verdict == "proved"
+
+    @property
+    def margin(self) -> float:
+        """The worst margin. It is −1 for a failure that has no figure."""
+        return self.margins.get(self.obligation or "", 1.0 if self.proved else -1.0)
+
+
+def attempt(design: Design, trial: Trial, solver: str) -> Finding:
+    """Values that make no valid design are a finding. Only the design as it stands may raise."""
+    # Halving a box is cheaper than a long search of it, but it does not narrow a tolerance.
+    varied = dict(trial.changes)
+    tolerances = (v for key, v in design.values.items() if "." not in key and key not in varied)
+    quick = trial.purpose != "widen" and all(value.is_point for value in tolerances)
+    try:
+        changed = trial.apply(design)
+        result = prove(changed, solver=solver, refute=trial.purpose == "refute", quick=quick)
+    except InputError as error:
+        if not trial.changes:
+            raise
+        return Finding("unproved", message=f"not a valid design: {error.problems[0].message}")
+    finding = summarise(result)
+    if result.counterexample:
+        return replace(finding, evidence=_replay_file(result))
+    if finding.proved and trial.purpose != "probe":
+        return replace(finding, evidence=certificate.dumps(result).encode())
+    return finding
+
+
+def confirm(design: Design, trial: Trial, saved: bytes) -> Finding | None:
+    """Decide a saved certificate again. It counts only if it proves this very trial."""
+    with TemporaryDirectory(prefix="certify-") as folder:
+        path = Path(folder, "certificate.json")
+        path.write_bytes(saved)
+        try:
+            result = certificate.recheck(path, trial.apply(design))
+        except InputError:
+            return None
+    return summarise(result) if result.verdict == "proved" else None
+
+
+def summarise(result: Result) -> Finding:
+    ranked = [o for o in result.outcome.tightest if wording.has_margin(o)]
+    first = next(iter(wording.causes(result) or ranked), None)
+    found = result.counterexample
+    return Finding(
+        result.verdict,
+        {o.id: as_float(o.margin, "down", 4) for o in ranked},
+        first.id if first else None,
+        found.describe() if found else first.message if first else "",
+        found.summary() if found else None,
+    )
+
+
+def _replay_file(result: Result) -> bytes:
+    from certify.simulate.replay import dumps
+
+    found = result.counterexample
+    assert found
+    return dumps(found.design, found.witness, found.simulation.scenario, [found.breach]).encode()

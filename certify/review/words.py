@@ -1,0 +1,154 @@
+"""What the terminal, the PDF and the page of a review all say, as plain text."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from fractions import Fraction
+from itertools import cycle
+
+from certify.interval import Interval
+from certify.report.wording import value_text, with_unit
+from certify.review.axes import Box
+from certify.review.headroom import Side
+from certify.review.survey import Review, Tile
+from certify.review.trials import Finding
+from certify.rounding import Direction, exact_text, show
+
+PROVED, UNPROVED = "proved", "unproved"
+HEADROOM_HEAD = ("Value", "Today", "Proved", "Beyond that")
+MEANINGS = {
+    "proved": "One certificate covers every point of the box, run with the values that it deploys.",
+    "violated": (
+        "The marked point in the box has a counterexample, and none of the points tried in it is "
+        "proved. Nothing is claimed of its other points."
+    ),
+    "unproved": "Neither: the box holds the boundary, or is too near it, or time ran out.",
+}
+HEADROOM_MEANING = (
+    "Each value moves alone while the others stay as they are today. Every point of the way is "
+    "proved, by certificates that join end to end."
+)
+
+# Apart in lightness as well as hue, so that they survive colour blindness and a grey print.
+_COLOURS = {PROVED: "#8FD0AE", UNPROVED: "#E9ECEF"}
+_FAILURES = ("#D9603B", "#9A6BB3", "#F0B44C", "#A13A55", "#E79BBB", "#8C6A4F")
+
+
+def per_cent(share: Fraction | float, direction: Direction = "down") -> str:
+    return f"{show(100 * Fraction(str(share)), direction, 3)}%"
+
+
+def kind(tile: Tile) -> str:
+    """The tile's entry in the legend."""
+    return f"violated: {tile.finding.obligation}" if tile.verdict == "violated" else tile.verdict
+
+
+def legend(review: Review) -> dict[str, tuple[str, Fraction]]:
+    """Each kind of box on the map, with its colour and its share of the whole."""
+    shares: dict[str, Fraction] = defaultdict(Fraction)
+    for tile in review.tiles:
+        shares[kind(tile)] += tile.share
+    failures = sorted(shares.keys() - _COLOURS.keys())
+    colours = dict(zip(failures, cycle(_FAILURES))) | _COLOURS
+    order = (PROVED, *failures, UNPROVED)
+    return {name: (colours[name], shares[name]) for name in order if name in shares}
+
+
+def place(review: Review, box: Box) -> str:
+    return ", ".join(
+        f"{axis.key} = {with_unit(value_text(side), axis.unit)}"
+        for axis, side in zip(review.axes, box, strict=True)
+    )
+
+
+def standing(finding: Finding) -> str:
+    """A verdict with its tightest margin or its cause."""
+    if finding.proved:
+        tightest = f"; the tightest margin is {per_cent(finding.margin)}, on {finding.obligation}"
+        return "proved" + (tightest if finding.obligation else "")
+    return ": ".join(filter(None, (finding.verdict, finding.obligation, finding.message)))
+
+
+def today(review: Review) -> str:
+    return f"Today's design, at {place(review, review.position)}, is {standing(review.today)}"
+
+
+def extent(review: Review) -> str:
+    ranges = place(review, tuple(axis.range for axis in review.axes))
+    return f"Of {ranges}, {per_cent(review.share('proved'))} is proved"
+
+
+def intervals(review: Review) -> str:
+    (axis,) = review.axes
+    spans = " and ".join(with_unit(value_text(span), axis.unit) for span in review.intervals())
+    return f"Every {axis.key} in {spans} is proved." if spans else "No interval is proved."
+
+
+def remarks(review: Review) -> list[str]:
+    """What a reader could otherwise take wrongly."""
+    found = []
+    for axis, value in zip(review.axes, review.position, strict=True):
+        if not value.is_point:
+            found.append(
+                f"The design gives {axis.key} as the range {value_text(value)}. "
+                "Each point of the map has one value in its place."
+            )
+        if value not in axis.range:
+            found.append(f"Today's {axis.key} is not within the map.")
+    if not review.today.proved:
+        found.append("There is no headroom, as today's design is not proved.")
+    if not review.finished:
+        found.append("The time limit ended the refinement. Run it again to go on from here.")
+    return found
+
+
+def headroom_rows(review: Review) -> list[tuple[str, ...]]:
+    """Two rows under `HEADROOM_HEAD` for each value."""
+    rows: list[tuple[str, ...]] = []
+    for room in review.headroom:
+        now = with_unit(value_text(room.today), room.axis.unit)
+        down, up = _reach(room.down, room.today.low), _reach(room.up, room.today.high)
+        rows.append((room.axis.key, now, f"down to {down}", _beyond(review, room.down)))
+        rows.append(("", "", f"up to {up}", _beyond(review, room.up)))
+    return rows
+
+
+def _reach(side: Side, start: Fraction) -> str:
+    if not start or side.reach == start:
+        return exact_text(side.reach)
+    change = (side.reach - start) / abs(start)
+    return f"{exact_text(side.reach)} ({'+' if change > 0 else '−'}{per_cent(abs(change))})"
+
+
+def _beyond(review: Review, side: Side) -> str:
+    if side.reach == side.limit:
+        return "not searched"
+    parts = [] if side.finished else ["time ran out"]
+    if side.lost:
+        value, trial = side.lost
+        parts.append(
+            f"{review.findings[trial].obligation or 'the design'} fails at {exact_text(value)}"
+        )
+    return "; ".join(parts) or "no proof was found"
+
+
+def about(review: Review, tile: Tile) -> str:
+    """What the tile's margins and message are of."""
+    if tile.point:
+        lead = (
+            "The worst point tried is" if tile.verdict == "unproved" else "The counterexample is at"
+        )
+        return f"{lead} {place(review, tile.point)}. The margins are of that point."
+    if tile.verdict == "proved":
+        return "These margins hold at every point of the box."
+    return "The points tried are proved, but no one witness was found for the box." * bool(
+        tile.trial
+    )
+
+
+def focus(review: Review) -> Box:
+    """Where a map of many values is cut: at today's design, or as near as the map comes."""
+    return tuple(
+        Interval.of(min(max(axis.middle(value), axis.range.low), axis.range.high))
+        for axis, value in zip(review.axes, review.position, strict=True)
+    )
