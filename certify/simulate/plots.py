@@ -37,6 +37,8 @@ def draw(panels: Sequence[Panel], title: str, breaches: Sequence[Breach] = ()) -
         for index, panel in enumerate(panels):
             axes = figure.add_subplot(rows, columns, index + 1)
             _panel(axes, panel, [b for b in breaches if b.quantity == panel.title])
+            for breach in breaches[:1]:
+                axes.axvline(breach.time, color=_RED, linewidth=0.8, linestyle=":")
         image = BytesIO()
         figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
     return image.getvalue()

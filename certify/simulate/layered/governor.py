@@ -18,7 +18,10 @@ _EDGE = 1e-3
 
 
 class Governor:
-    """v̇ = κ·max(0, Γ(v) − V(z))·((r − v)/max(η, |r − v|) + Σ ηᵢ ∇Γᵢ/|∇Γᵢ|), kept in the band."""
+    """v̇ = κ·max(0, Γ(v) − V(z))·((r − v)/max(η, |r − v|) + Σ ηᵢnᵢ), kept in the band.
+
+    nᵢ is the unit direction in which the room to the i-th end of a limit grows.
+    """
 
     def __init__(self, plant: Plant, form: Quadratic, threshold: Threshold) -> None:
         declared = plant.model.governor
@@ -34,10 +37,12 @@ class Governor:
             for j, entry in enumerate(row[: i + 1])
         ]
         push = np.zeros(len(self._origin))
-        for (limit, end), (_, slopes) in zip(threshold.rows, self._rows, strict=True):
-            if limit in declared.repulsion and any(slopes):
-                strength = plant.value(declared.repulsion[limit][end == "high"])
-                push += strength * np.array(slopes) / hypot(*slopes)
+        for name, strengths in declared.repulsion.items():
+            rise = np.array([plant.value(x) for x in plant.layers.limits[name].references])
+            ends = plant.ends(plant.model.limits[name].range)
+            for sign, strength, end in zip((1, -1), strengths, ends, strict=True):
+                if rise.any() and np.isfinite(end):
+                    push += sign * plant.value(strength) * rise / hypot(*rise)
         self.repulsion: list[float] = push.tolist()
 
     def field(self, references: Sequence[float], commands: Sequence[float]) -> list[float]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from itertools import groupby, product
 from math import ceil
@@ -191,36 +190,3 @@ def _arrival(system: System, values: Values) -> float:
             periods += 1.5 * abs(point[plant.equations.at([name])[0]] - goal) / (step or np.inf)
         periods += 3 * ((mpc.high - mpc.low) / mpc.slew).max()
     return ceil(min(periods, _MOST_PERIODS)) * plant.period
-
-
-def paper_scenario(bench: Bench, duration: float | None) -> Scenario:
-    """Each signal ramps down by 10/11 of its radius, with a ripple of the other 1/11.
-
-    The ramp runs from τ to 1.6τ and the ripple has the period τ, where τ is the planner's period,
-    or longer if the signal's rate demands it. Each disturbance is a sine over its whole range.
-    """
-    hunt = Hunt(bench, np.inf)
-    values, box = dict(hunt.middle), bench.design.values
-    plant = bench.system(values).plant
-    values |= {key: float(box[key].high) for key in bench.system(values).modes.spreads}
-    for name, goal, _ in plant.goals:
-        if (key := start_of(name)) in box:
-            values[key] = max(map(float, reversed(box[key].ends)), key=lambda y: abs(y - goal))
-    inputs, least = {}, 10 * plant.period
-    for name, range_ in plant.ranges.items():
-        low, high = plant.ends(range_)
-        middle, radius = (low + high) / 2, (high - low) / 2
-        if name in plant.model.disturbances:
-            ripple = radius, 3 * np.pi / plant.period
-            inputs[name] = replace(Profile.constant(middle), ripple=ripple)
-        elif rate := abs(plant.value(plant.model.signals[name].rate)):
-            unit = max(plant.period, radius / rate * 25 / 11)
-            ramp = Profile.of([unit, 1.6 * unit], [middle, middle - radius * 10 / 11])
-            inputs[name] = replace(ramp, ripple=(radius / 11, 2 * np.pi / unit))
-            least = max(least, 4 * unit)
-    if duration is None:
-        calm = hunt.calm(values).calm
-        away = [np.abs(calm.of("state", name) - goal) > near for name, goal, near in plant.goals]
-        journey = calm.times[np.any(away, axis=0)].max(initial=0.0)
-        duration = ceil(min(max(least, 1.25 * journey) / plant.period, 2000)) * plant.period
-    return Scenario("a ramp with a ripple", values, inputs, duration)

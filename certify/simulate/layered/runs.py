@@ -19,6 +19,7 @@ from certify.simulate.scenario import Scenario
 _FINE = 1e-10
 _SECONDS = 8.0
 _CONFIRMATIONS = 6
+_WATCHED = ("safety.", "ultimate.", "timing.settling", "timing.transit", "liveness.")
 
 
 def run_layered(bench: Bench, scenario: Scenario, effort: float = inf) -> Simulation:
@@ -28,25 +29,29 @@ def run_layered(bench: Bench, scenario: Scenario, effort: float = inf) -> Simula
 def attack(bench: Bench, commands: int, seconds: float = _SECONDS) -> Iterator[Simulation]:
     """A run against every limit and bound, and so many under each command outside the band."""
     hunt = Hunt(bench, seconds)
-    yield from (_confirmed(Judge(base.calm)) for base in hunt.bases)
     reversals = hunt.commands(hunt.aims, commands, commands) if commands else ()
     for judge in _each(
         hunt, chain(hunt.attacks(hunt.aims), hunt.pushes(max(commands, 1)), reversals)
     ):
         yield _confirmed(judge)
+    yield from map(_confirmed, _calm(hunt))
 
 
 def refute(bench: Bench, seconds: float = _SECONDS) -> Simulation | None:
     """A run whose first breach is of a refused obligation, or one that leaves a certified bound."""
     hunt = Hunt(bench, seconds)
     aims = [aim for aim in hunt.aims if _doubtful(bench, aim)]
-    first = chain((Judge(base.calm) for base in hunt.bases), _each(hunt, hunt.attacks(aims)))
+    first = chain(_each(hunt, hunt.attacks(aims)), _calm(hunt))
     for judges in (
         first,
         _each(hunt, hunt.pushes(4)),
         _each(hunt, hunt.commands(aims, 8, len(aims))),
     ):
-        found = [(finding, judge) for judge in judges for finding in _suspects(judge)]
+        found = []
+        for judge in judges:
+            found += [(finding, judge) for finding in _suspects(judge)]
+            if any(_is_plain(bench, finding) for finding in _suspects(judge)):
+                break
         found.sort(key=lambda pair: _rank(bench, pair[0]))
         for finding, judge in found[:_CONFIRMATIONS]:
             simulation = _confirmed(_shortened(judge, finding))
@@ -67,6 +72,10 @@ def _doubtful(bench: Bench, aim: Aim) -> bool:
             if found.id == wanted:
                 return bool(bench.failed.keys() & {*found.by, "handshake.downward"})
     return False
+
+
+def _calm(hunt: Hunt) -> Iterator[Judge]:
+    yield from (Judge(base.calm) for base in hunt.bases)
 
 
 def _each(hunt: Hunt, scenarios: Iterable[Scenario]) -> Iterator[Judge]:
@@ -92,6 +101,15 @@ def _refused(bench: Bench, finding: Finding) -> str | None:
     if kind == "ultimate" and failed and failed[0].rests_on:
         return next(direct, failed[0]).id
     return failed[0].id if failed else None
+
+
+def _is_plain(bench: Bench, finding: Finding) -> bool:
+    """Whether it is far beyond doubt, and no other run could name a better obligation."""
+    name = _refused(bench, finding)
+    causes = (o.id for o in bench.failed.values() if not o.rests_on)
+    direct = name is not None and not bench.failed[name].rests_on
+    decided = direct or not any(cause.startswith(_WATCHED) for cause in causes)
+    return decided and finding.excess > 100 * finding.breach.error
 
 
 def _rank(bench: Bench, finding: Finding) -> tuple[bool, bool, bool, float]:

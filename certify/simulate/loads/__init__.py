@@ -1,0 +1,5 @@
+"""Read a measured load from a CSV file, as loggers and spreadsheets write them."""
+
+from certify.simulate.loads.read import Load, LoadOptions, read_load
+
+__all__ = ["Load", "LoadOptions", "read_load"]

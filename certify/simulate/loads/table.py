@@ -1,0 +1,196 @@
+"""Find the table in a text file: its delimiter, its header and its rows."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from io import StringIO
+from itertools import islice
+from typing import NoReturn
+
+from certify.design.numbers import plain
+from certify.design.spelling import powers
+from certify.errors import InputError, Problem
+
+_DELIMITERS = "\t;|, "
+_SAMPLE = 400  # The table must begin within so many lines that are not empty.
+_COMMENT = re.compile(r"\s*(#+|%+|//)")
+_KINDS = {
+    "date": re.compile(
+        r"(\w+,? )?(\d{1,4}([-/.] ?)\d{1,2}\3\d{1,4}|\d{1,2}[-. ]+[^\W\d]{3,9}[-., ]+\d{2,4}"
+        r"|[^\W\d]{3,9}\.? \d{1,2},? \d{4}|\d{8}(?=T\d))\.?(?P<clock>[T ,_]+\d.*)?"
+    ),
+    "clock": re.compile(r"\d+:\d\d.*"),
+    "number": re.compile(r"[-+(]? ?[.,]?\d[\d.,'’ ]*([eE][-+]?\d+)?\)?( ?[^\d\s][^\s]{0,7})?"),
+}
+_GROUPED = re.compile(r"\d{1,3}(\.\d{3}){2,}")
+_UNIT = re.compile(r"(?P<name>.*?)\s*[\[(](?:in )?(?P<unit>[^][]*?)[\])]")
+_SUFFIX = re.compile(r"(?P<name>.+?)(?: in |\s*[/,]\s*|[_ ])(?P<unit>[^\s_/]+)")
+
+
+@dataclass(frozen=True)
+class Column:
+    index: int
+    title: str  # As the header has it, or "column 2".
+    name: str  # The title without its unit.
+    unit: str | None
+    kind: str  # "number", "date", "clock" or "text": what its cells hold.
+
+
+class Table:
+    """`sample` holds the first rows of data; `cells` reads whole columns."""
+
+    def __init__(self, text: str) -> None:
+        self._text = text
+        lines = islice((line for line in StringIO(text) if line.strip(' \t\n,;|"')), _SAMPLE)
+        head = "".join(lines)
+        declared = re.match(r'"?sep=(.)"?\n', head, re.IGNORECASE)
+        self.delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda d: _fit(head, d))
+        rows = list(islice(self._rows(text, self.delimiter), _SAMPLE))
+        shapes = Counter(_shape(row) for _, row in rows if not _is_comment(row) and _is_data(row))
+        if not shapes:
+            raise InputError("no rows with a time and a value were found")
+        shape = shapes.most_common(1)[0][0]
+        key = next(i for i, kind in enumerate(shape) if kind != "text")
+        first = next(
+            k
+            for k, (_, row) in enumerate(rows)
+            if not _is_comment(row)
+            and _shape(row)[key : key + 1] == (shape[key],)
+            and (_is_data(row) or len(row) >= len(shape))
+        )
+        self.first_line = rows[first][0]
+        self.sample = [row for _, row in rows[first:] if not _is_comment(row)]
+        self._header, units = _header([row for _, row in rows[:first]], len(shape))
+        self.width = max(len(shape), len(self._header))
+        if self._header and self.delimiter == "," and len(self._header) < len(shape):
+            self._refuse_width(self.first_line, len(shape), len(self._header))
+        titles = [*self._header, *[""] * len(shape)]
+        self.columns = [_column(i, titles[i], units.get(i), kind) for i, kind in enumerate(shape)]
+
+    @staticmethod
+    def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+        """Each row that is not empty, with the line that it ends on."""
+        if delimiter == " ":
+            text = text.replace("\t", " ")
+        lines = (line.replace('"', "") if line[0] in "#%/" else line for line in StringIO(text))
+        reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        try:
+            for row in reader:
+                if (row and row[0].strip()) or "".join(row).strip():
+                    yield reader.line_num, row
+        except csv.Error as error:
+            raise InputError(
+                Problem(f"a quote is not closed: {error}", line=reader.line_num)
+            ) from None
+
+    def cells(self, columns: Sequence[Column]) -> tuple[list[int], list[list[str]]]:
+        """The line of each row of data, and the cells of these columns."""
+        lines: list[int] = []
+        found: list[list[str]] = [[] for _ in columns]
+        sinks = [(cells.append, column.index) for cells, column in zip(found, columns, strict=True)]
+        title = self._header[0] if self._header else None
+        for line, row in self._rows(self._text, self.delimiter):
+            if line < self.first_line or (row[0][:1] in "#%/" and _is_comment(row)):
+                continue
+            if row[0] == title and _trimmed(row) == self._header:  # Files were joined.
+                continue
+            if len(row) != self.width:
+                if len(_trimmed(row)) > self.width:
+                    self._refuse_width(line, len(_trimmed(row)), self.width)
+                row += [""] * (self.width - len(row))
+            lines.append(line)
+            for append, index in sinks:
+                append(row[index])
+        return lines, found
+
+    def _refuse_width(self, line: int, found: int, expected: int) -> NoReturn:
+        message = f"this row has {found} fields, and {expected} were expected"
+        if self.delimiter == ",":
+            message += "; numbers with a comma need quotes, or semicolons between the fields"
+        raise InputError(Problem(message, line=line))
+
+
+def tidy(cell: str) -> str:
+    """Without padding, typography, or the marks with which spreadsheets keep text as it is."""
+    return plain(cell).strip().removeprefix("=").strip("\"'").strip()
+
+
+def kind_of(cell: str) -> str:
+    cell = tidy(cell)
+    if _GROUPED.fullmatch(cell):
+        return "number"
+    return next(
+        (kind for kind, form in _KINDS.items() if len(cell) < 80 and form.fullmatch(cell)), "text"
+    )
+
+
+def is_unit(text: str) -> bool:
+    try:
+        return bool(powers(text))
+    except InputError:
+        return False
+
+
+def _trimmed(row: Sequence[str]) -> list[str]:
+    cells = [cell.strip() for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _shape(row: Sequence[str]) -> tuple[str, ...]:
+    return tuple(map(kind_of, _trimmed(row)))
+
+
+def _is_comment(row: Sequence[str]) -> bool:
+    return bool(_COMMENT.match(row[0]))
+
+
+def _is_data(row: Sequence[str]) -> bool:
+    shape = _shape(row)
+    return "number" in shape and len(shape) - shape.count("text") > 1
+
+
+def _fit(head: str, delimiter: str) -> bool:
+    """Whether the last lines of the head are mostly data under this delimiter."""
+    try:
+        rows = [row for _, row in Table._rows(head, delimiter) if not _is_comment(row)][-20:]
+    except InputError:
+        return False
+    marks = list(map(_is_data, rows))
+    return any(marks) and 2 * sum(marks) > len(marks) - marks.index(True)
+
+
+def _header(rows: Sequence[Sequence[str]], width: int) -> tuple[list[str], dict[int, str]]:
+    """The last row above the data that names its columns, and any row of units under it."""
+    named = []
+    for row in rows:
+        cells = _trimmed(
+            [_COMMENT.sub("", row[0], count=1) if _is_comment(row) else row[0], *row[1:]]
+        )
+        if len(cells) == width or (len(cells) > 1 and not _is_comment(row)):
+            named.append((cells, _is_comment(row)))
+    units = {}
+    if len(named) > 1:
+        bare = {i: cell.strip("[]() ") for i, cell in enumerate(named[-1][0])}
+        units = {i: cell for i, cell in bare.items() if is_unit(cell)}
+        if 2 * len(units) >= sum(map(bool, bare.values())) and len(named[-2][0]) >= width:
+            named.pop()
+        else:
+            units = {}
+    fitting = [cells for cells, comment in named if not comment and len(cells) >= width]
+    with_units = [cells for cells, _ in named[-1:] if any(map(_UNIT.fullmatch, cells))]
+    return (with_units or fitting or [cells for cells, _ in named] or [[]])[-1], units
+
+
+def _column(index: int, title: str, unit: str | None, kind: str) -> Column:
+    name = title = " ".join(plain(title).split()) or f"column {index + 1}"
+    if unit is None and (found := _UNIT.fullmatch(title)):
+        name, unit = found["name"], found["unit"].strip()
+    elif unit is None and (found := _SUFFIX.fullmatch(title)) and is_unit(found["unit"]):
+        name, unit = found["name"], found["unit"]
+    return Column(index, title, name, unit, kind)

@@ -1,0 +1,233 @@
+"""What `certify simulate` does: run scenarios on a design, and sort out what they show."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from math import inf
+from pathlib import Path
+from typing import Any, Literal
+
+from certify.check import check
+from certify.check.outcome import Outcome
+from certify.design.problems import printable, unknown
+from certify.design.schema import Design
+from certify.errors import InputError, Problem
+from certify.rounding import as_float
+from certify.simulate.assumptions import Departure, assumed, departures
+from certify.simulate.counterexample import find_counterexample
+from certify.simulate.loads import LoadOptions, read_load
+from certify.simulate.record import Breach, Simulation
+from certify.simulate.replay import dumps, read_replay
+from certify.simulate.scenario import Scenario
+from certify.simulate.worst import greatest, worst_runs
+
+OUTPUTS = ("simulation.png", "settling.png", "phase.png", "simulation.json")
+
+_EFFORT = 30_000  # Stretches between jumps, in a run whose duration the user has not chosen.
+
+Verdict = Literal["no violation", "violated", "broken outside the assumptions", "fault"]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """`breaches` and `escapes` happen while the inputs keep to the assumptions."""
+
+    design: Design
+    witness: Mapping[str, Any]
+    outcome: Outcome
+    shown: Simulation
+    breaches: Sequence[Breach]
+    escapes: Sequence[Breach]
+    reached: Mapping[str, float]
+    departures: Sequence[Departure] = ()
+    later_breaches: Sequence[Breach] = ()  # After the inputs have left the assumptions.
+    later_escapes: Sequence[Breach] = ()
+    notes: Sequence[str] = ()
+    runs: int = 1
+
+    @property
+    def verdict(self) -> Verdict:
+        """Never "proved": a simulation shows only its own trajectories."""
+        if self.escapes:
+            return "fault"
+        if self.breaches:
+            return "violated"
+        return "broken outside the assumptions" if self.later_breaches else "no violation"
+
+    @property
+    def exit_code(self) -> int:
+        return {"no violation": 0, "fault": 3}.get(self.verdict, 1)
+
+    def to_json(self) -> dict[str, Any]:
+        def listed(within: Sequence[Breach], after: Sequence[Breach]) -> list[dict[str, Any]]:
+            groups = ((True, within), (False, after))
+            return [
+                b.summary() | {"within_assumptions": kept} for kept, group in groups for b in group
+            ]
+
+        return {
+            "verdict": self.verdict,
+            "scenario": self.shown.scenario.title,
+            "duration": self.shown.scenario.duration,
+            "runs": self.runs,
+            "breaches": listed(self.breaches, self.later_breaches),
+            "bounds_left": listed(self.escapes, self.later_escapes),
+            "assumptions_broken": [asdict(departure) for departure in self.departures],
+            "bounds": {
+                name: {"value": as_float(bound.value, "up"), "unit": bound.unit}
+                | ({"reached": self.reached[name]} if name in self.reached else {})
+                for name, bound in self.outcome.bounds.items()
+            },
+            "notes": list(self.notes),
+        }
+
+    def files(self) -> dict[str, bytes]:
+        """The plots, and the file that replays the run in them."""
+        from certify.simulate.plots import draw
+
+        scenario, found = self.shown.scenario, [*self.shown.escapes, *self.shown.breaches]
+        title = f"{printable(self.design.name)}: {scenario.title}"
+        files = {
+            f"{stem}.png": draw(panels, title, found if stem == "simulation" else ())
+            for stem, panels in self.shown.figures.items()
+        }
+        return files | {
+            "simulation.json": dumps(self.design, self.witness, scenario, found).encode()
+        }
+
+
+class Simulator:
+    """For a design with the witness that fixes its controllers, and what the checker made of it."""
+
+    def __init__(self, design: Design, witness: Mapping[str, Any], outcome: Outcome) -> None:
+        self.design, self._proof = design, (design, witness, outcome)
+        self._bench = None
+        if design.kind == "layered":
+            from certify.simulate.layered.controllers import Bench
+
+            self._bench = Bench(*self._proof)
+
+    def run(self, scenario: Scenario, whole: bool = True) -> Trial:
+        """Unless it must be `whole`, a very long run is cut short, with a note."""
+        shown = within = self._simulate(scenario, inf if whole else _EFFORT)
+        left = departures(self.design, scenario, scenario.duration)
+        later: tuple[Sequence[Breach], Sequence[Breach]] = (), ()
+        if left and left[0].time < shown.scenario.duration:
+            within = replace(shown, breaches=(), escapes=())
+            if left[0].time > 0 and (shown.breaches or shown.escapes):
+                within = self._simulate(replace(scenario, duration=left[0].time), inf)
+            later = (
+                [x for x in shown.breaches if x.time >= left[0].time],
+                [x for x in shown.escapes if x.time >= left[0].time],
+            )
+        found = within.breaches, within.escapes, shown.reached
+        return Trial(*self._proof, shown, *found, left, *later, shown.notes)
+
+    def paper(self, duration: float | None = None) -> Trial:
+        """The load of the paper's case study, scaled to the design."""
+        if self._bench is None:
+            message = "a single loop has no known load; choose worst, or give --load"
+            raise InputError(Problem(message, field="--scenario"))
+        from certify.simulate.layered.scenarios import paper_scenario
+
+        return self.run(paper_scenario(self._bench, duration))
+
+    def load(
+        self,
+        path: Path,
+        options: LoadOptions | None = None,
+        name: str | None = None,
+        duration: float | None = None,
+    ) -> Trial:
+        """A measured load on the input of this name. The other inputs are at their middles."""
+        values = self._widest_start()
+        inputs = assumed(self.design, values)
+        if name is None:
+            known = [key for key, bounds in inputs.items() if bounds.rate is not None] or [*inputs]
+            if len(known) != 1:
+                message = f"say which input the load is: one of {', '.join(inputs)}"
+                raise InputError(
+                    Problem(message if inputs else "the design has no input", field="--input")
+                )
+            name = known[0]
+        if name not in inputs:
+            raise InputError(Problem(unknown("input", name, inputs), field="--input"))
+        load = read_load(path, name, inputs[name].unit, options)
+        length = float(load.profile.times[-1])
+        title = f"{printable(load.column)} of {printable(path.name)} as {name}"
+        trial = self.run(
+            Scenario(title, values, {name: load.profile}, duration or length), bool(duration)
+        )
+        notes = [*load.notes, *trial.notes]
+        if duration and duration > length:
+            notes.append(f"The load ends at {length:.6g} s, and then keeps its last value.")
+        return replace(trial, notes=notes)
+
+    def worst(self, duration: float | None = None) -> Trial:
+        """A run against every limit and bound. The one shown breaks something, or comes nearest."""
+        outcome = self._proof[2]
+        runs = [replace(run, figures={}) for run in worst_runs(*self._proof)]
+        if not outcome.proved and not any(run.breaches or run.escapes for run in runs):
+            found = find_counterexample(*self._proof)
+            runs += [found.simulation] if found else []
+        if not runs:
+            raise InputError("no run could be made of this design within its time limit")
+        tightest = (o.id.partition(".")[2] for o in outcome.tightest if o.id.startswith("safety."))
+        peak = f"peak.{next(tightest, '')}"
+        shown = max(runs, key=lambda x: (bool(x.escapes), bool(x.breaches), x.reached.get(peak, 0)))
+        length = shown.scenario.duration
+        if self._bench:
+            length = max(length, 3 * float(self._bench.setting.period.high))
+        shown = self._simulate(replace(shown.scenario, duration=duration or length), inf)
+        runs.append(shown)
+        breaches = _worst_of([breach for run in runs for breach in run.breaches])
+        escapes = _worst_of([escape for run in runs for escape in run.escapes])
+        reached = greatest(run.reached for run in runs)
+        return Trial(
+            *self._proof, shown, breaches, escapes, reached, notes=shown.notes, runs=len(runs)
+        )
+
+    def _simulate(self, scenario: Scenario, effort: float) -> Simulation:
+        if self._bench is None:
+            from certify.simulate.loop import run_loop
+
+            return run_loop(*self._proof, scenario)
+        from certify.simulate.layered.runs import run_layered
+
+        return run_layered(self._bench, scenario, effort)
+
+    def _widest_start(self) -> dict[str, float]:
+        """The usual start, with each range of the design at the end that assumes least."""
+        values = {key: float(range_.mid) for key, range_ in self.design.values.items()}
+        if self._bench is None:
+            return values
+        from certify.simulate.layered.scenarios import usual_start
+
+        def width(point: Mapping[str, float]) -> float:
+            return sum(x.high - x.low + (x.rate or 0) for x in assumed(self.design, point).values())
+
+        values = usual_start(self._bench)
+        for key, range_ in self.design.values.items():
+            if not range_.is_point:
+                values = max(
+                    [values, *(values | {key: float(end)} for end in range_.ends)], key=width
+                )
+        return values
+
+
+def replay(path: Path, duration: float | None = None) -> Trial:
+    """Run a replay file on the design and the controllers that it holds."""
+    design, witness, scenario = read_replay(path)
+    try:
+        outcome = check(design, witness)
+    except InputError as error:
+        raise InputError(*(replace(p, file=p.file or str(path)) for p in error.problems)) from None
+    scenario = replace(scenario, duration=duration or scenario.duration)
+    return Simulator(design, witness, outcome).run(scenario, whole=bool(duration))
+
+
+def _worst_of(breaches: Sequence[Breach]) -> list[Breach]:
+    """One for each obligation and quantity."""
+    ordered = sorted(breaches, key=lambda breach: abs(breach.value - breach.limit))
+    return list({(breach.obligation, breach.quantity): breach for breach in ordered}.values())
