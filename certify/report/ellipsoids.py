@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,7 +23,7 @@ from certify.search.response import Array
 
 MOST_PROJECTIONS = 5
 
-_SETS = (
+_SETS: Sequence[tuple[str, Any]] = (
     (r"$V \leq \Gamma$", {"facecolor": COLOURS["fill"], "edgecolor": COLOURS["set"]}),
     (r"$V \leq \bar{V}_h$", {"facecolor": COLOURS["ink"], "edgecolor": COLOURS["ink"]}),
 )
@@ -109,7 +110,7 @@ def _pairs(scene: Scene) -> list[tuple[int, ...]]:
     """Planes that between them show every error, those with the most constraints first."""
 
     def walls(pair: tuple[int, ...]) -> int:
-        return sum(_lies_in(wall, list(pair)) * np.count_nonzero(wall.row) for wall in scene.walls)
+        return sum(int(np.count_nonzero(x.row)) for x in scene.walls if _lies_in(x, list(pair)))
 
     chosen: list[tuple[int, ...]] = []
     ranked = sorted(combinations(range(len(scene.start)), 2), key=walls, reverse=True)
@@ -179,7 +180,7 @@ def _shares(axes: Axes, scene: Scene) -> None:
             continue
         for level, (name, colours) in zip(scene.levels, _SETS, strict=False):
             share = max(scene.reach(wall.row, level) / wall.room for wall in walls)
-            axes.barh(place, 100 * share, 0.45, linewidth=0.9, label=name, **colours)  # type: ignore[arg-type]
+            axes.barh(place, 100 * share, 0.45, linewidth=0.9, label=name, **colours)
         first = max((scene.start.T * wall.row).max(axis=0).sum() / wall.room for wall in walls)
         axes.plot(
             100 * max(first, 0),

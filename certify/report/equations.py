@@ -155,48 +155,58 @@ def _planner(layers: Layers, terminal: bool) -> Iterator[str]:
         f"{{{symbol(name)}}}^{{+}} = {expression(state.next)}"
         for name, state in planner.states.items()
     )
-    planned = {name: state for name, state in planner.states.items() if not state.advisory}
-    horizon = expression(planner.horizon)
-    yield f"It solves this problem for the commands {_listed(layers.planned)}, and sends the first:"
+    yield f"It solves this problem for {_listed(layers.planned)}, and sends the first move:"
+    yield display([_cost(model, terminal)])
+    yield f"subject, at every step {inline('j')}, to"
+    yield _side_by_side(_constraints(layers, terminal))
+    closing = [
+        f"Each constraint's margins {inline('m_j')} and each slew limit {inline(symbol('r̄'))} are "
+        "among the values to deploy."
+    ]
     if terminal:
-        yield display([_TERMINAL_COST.replace("HORIZON", horizon)])
-    else:
-        costs = " + ".join(
-            rf"{_factor(s.weight)} \left({symbol(n)}(j) - {_factor(s.goal)}\right)^2"
-            for n, s in planned.items()
+        closing.append(
+            "So are the terms of the cost and of the terminal set. The steady state "
+            f"{inline('E s')} keeps the constraints too; see {code('proofs/terminal.md')}."
         )
-        yield display([rf"\min \sum_{{j=1}}^{{{horizon}}} {costs}"])
-    yield "subject, at every step " + inline("j") + ", to"
-    limits = [_within(f"{symbol(n)}(j)", s.range, "m_j") for n, s in planned.items()]
-    for name in layers.planned:
-        now, ends = symbol(name), model.commands[name].range or Range(None, None)
-        limits += [_within(f"{now}(j)", ends), rf"|{now}(j) - {now}(j - 1)| \le \bar{{r}}"]
-    limits += [_within(expression(x.of), x.range) for x in planner.constraints.values()]
-    yield _side_by_side(limits + [r"x_N = E s + e,\ e^T H e \le 1"] * terminal)
-    closing = f"The margins {inline('m_j')} and each slew limit {inline(symbol('r̄'))} are among "
-    closing += "the values to deploy"
-    closing += (
-        f", as are the terms of the cost; see {code('proofs/terminal.md')}." if terminal else "."
+    if advisory := [name for name, state in planner.states.items() if state.advisory]:
+        closing.append(f"The range of {_listed(advisory)} is advisory, and is no constraint.")
+    yield " ".join(closing)
+
+
+def _cost(model: Model, terminal: bool) -> str:
+    last = expression(model.planner.horizon)
+    if terminal:
+        moves = r"\lambda^{-j-1} (u_j - K x_j)^T \Lambda (u_j - K x_j)"
+        return rf"\min x_0^T P x_0 + \sum_{{j < {last}}} {moves} + \lambda^{{-{last}}} s^T S s"
+    errors = " + ".join(
+        rf"{_factor(state.weight)} \left({symbol(name)}(j) - {_factor(state.goal)}\right)^2"
+        for name, state in model.planner.states.items()
+        if not state.advisory
     )
-    if advisory := [name for name in planner.states if name not in planned]:
-        closing += (
-            f" The range of {_listed(advisory)} is advisory, and no constraint of the problem."
-        )
-    yield closing
+    return rf"\min \sum_{{j=1}}^{{{last}}} {errors}"
 
 
-_TERMINAL_COST = (
-    r"\min x_0^T P x_0 + \sum_{j < HORIZON} \lambda^{-j-1} (u_j - K x_j)^T \Lambda (u_j - K x_j)"
-    r" + \lambda^{-HORIZON} s^T S s"
-)
+def _constraints(layers: Layers, terminal: bool) -> Iterator[str]:
+    """With a terminal set, the commands keep margins as well as the states."""
+    model = layers.model
+    for name, state in model.planner.states.items():
+        if not state.advisory:
+            yield _within(f"{symbol(name)}(j)", state.range, tightened=True)
+    for name in layers.planned:
+        command = symbol(name)
+        yield _within(f"{command}(j)", model.commands[name].range or Range(None, None), terminal)
+        yield rf"|{command}(j) - {command}(j - 1)| \le \bar{{r}}{' - m_j' * terminal}"
+    yield from (_within(expression(x.of), x.range) for x in model.planner.constraints.values())
+    if terminal:
+        yield r"(x_N - E s)^T H (x_N - E s) \le 1"
 
 
-def _within(middle: str, ends: Range, margin: str = "") -> str:
-    """low ≤ middle ≤ high, with each end moved inwards by any margin."""
+def _within(middle: str, ends: Range, tightened: bool = False) -> str:
+    """low ≤ middle ≤ high, with each end moved inwards by the planner's margin if tightened."""
     if ends.low is not None:
-        middle = rf"{expression(ends.low)}{f' + {margin}' * bool(margin)} \le {middle}"
+        middle = rf"{expression(ends.low)}{' + m_j' * tightened} \le {middle}"
     if ends.high is not None:
-        middle = rf"{middle} \le {expression(ends.high)}{f' - {margin}' * bool(margin)}"
+        middle = rf"{middle} \le {expression(ends.high)}{' - m_j' * tightened}"
     return middle
 
 

@@ -86,7 +86,7 @@ class _Translator:
                     inner, at = _group(source, token.start())
                     cells[-1].append(self.cells(inner)[0])
                 case "command":
-                    arguments = []
+                    arguments: list[str] = []
                     while source.startswith("{", at) and not (
                         token["command"] in _BARE and arguments
                     ):
@@ -107,7 +107,6 @@ class _Translator:
             cells = (self.cells(head), self.cells(rows)[:-1])
             arrays = ("".join(f"[{cell}]," for cell in part) for part in cells)
             return "#Table(({}), ({}), ({}));".format(layout, *arrays)
-        # An empty group after the last argument only shields the text that follows.
         given = ", ".join(f"[{self.cells(argument)[0]}]" for argument in arguments)
         return f"#show: Running.with({given});" if name == "Running" else f"#{name}({given});"
 
@@ -125,7 +124,9 @@ class _Translator:
 
         options = tylax.L2TOptions(frac_to_slash=False)
         translated = tylax.latex_to_typst(_WORDS.sub(keep, source), options=options)
-        translated = re.sub(r" *\| *", "|", translated).replace("overline(", "macron(")
+        # Typst takes a space beside a bar as a wish for room, and tylax's overline is too wide.
+        translated = re.sub(r" *([|‖]) *", r"\1", translated.replace("bar.v.double", "‖"))
+        translated = translated.replace("overline(", "macron(")
         return re.sub(r'(?:#text\[|")WORD(\d+)[\]"]', lambda m: words[int(m[1])], translated)
 
 

@@ -137,8 +137,8 @@ def _against_limits(axes: Axes, trace: Trace, end: float, name: str = "envelope"
 
 
 def _band(axes: Axes, times: Array, low: Array, high: Array, name: str = "envelope") -> None:
-    colours = {"facecolor": COLOURS["fill"], "edgecolor": COLOURS["set"]}
-    axes.fill_between(times, low, high, step="post", linewidth=0.8, label=name, **colours)  # type: ignore[arg-type]
+    fill, edge = COLOURS["fill"], COLOURS["set"]
+    axes.fill_between(times, low, high, step="post", lw=0.8, label=name, fc=fill, ec=edge)
     axes.set_xlim(0, times[-1])
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
+from fractions import Fraction
 
 from certify.check.outcome import Obligation
 from certify.design import read_model
@@ -11,7 +13,7 @@ from certify.design.schema import Design
 from certify.report import latex, wording
 from certify.report.evidence import margin, standing
 from certify.report.latex import bold, code, item, subsection, text, toned
-from certify.report.mathematics import Prose
+from certify.report.mathematics import Prose, inline, symbol
 from certify.result import Result
 
 MOST_GUARANTEES = 12
@@ -34,6 +36,7 @@ def first_page(result: Result, prose: Prose) -> Iterator[str]:
     yield subsection("Under these assumptions")
     for contract in result.outcome.contracts:
         yield from (item(prose(a.text)) for a in contract.assumptions if a.source is None)
+    yield from _glossary(result)
     yield from _margins(result, prose)
     if result.verdict == "proved" and result.outcome.advisories:
         yield subsection("Advisory, outside the verdict")
@@ -63,7 +66,7 @@ def _causes(result: Result, prose: Prose) -> Iterator[str]:
     for o in causes[:MOST_CAUSES]:
         status = result.status(o)
         words = f"{code(o.id)} is {bold(status)}: {prose.sentence(o.message, capital=False)}"
-        if result.counterexample and status == "violated":
+        if result.counterexample and result.counterexample.obligation == o.id:
             words += f" {bold('Counterexample:')} {prose(result.counterexample.describe())}"
         yield item(words, toned(wording.TONES[status], "×"))
     if rest := len(causes[MOST_CAUSES:]) + len(wording.consequences(result)):
@@ -87,6 +90,18 @@ def _guarantees(result: Result, prose: Prose) -> Iterator[str]:
         yield item(toned("quiet", f"The section on contracts gives the other {rest}."), "")
 
 
+def _glossary(result: Result) -> Iterator[str]:
+    """What the model says of the names that the clauses use."""
+    if result.design.kind == "loop":
+        return
+    contracts, docs = result.outcome.contracts, read_model(result.design.model).docs
+    clauses = [g.text for contract in contracts for g in contract.guarantees]
+    clauses += [a.text for contract in contracts for a in contract.assumptions]
+    used = [name for name in dict.fromkeys(re.findall(r"\w+", " ".join(clauses))) if docs.get(name)]
+    if used:
+        yield latex.note("; ".join(f"{inline(symbol(n))}: {text(docs[n])}" for n in used) + ".")
+
+
 def _margins(result: Result, prose: Prose) -> Iterator[str]:
     ranked = wording.ranked(result)
     rows = [
@@ -101,4 +116,6 @@ def _margins(result: Result, prose: Prose) -> Iterator[str]:
 
 def _gauge(result: Result, obligation: Obligation) -> str:
     tone: wording.Tone = "good" if result.verdict == "proved" else "quiet"
-    return latex.gauge(tone, float(min(obligation.margin, 1))) if obligation.proved else ""
+    return (
+        latex.gauge(tone, float(min(obligation.margin, Fraction(1)))) if obligation.proved else ""
+    )

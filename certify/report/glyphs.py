@@ -45,7 +45,7 @@ def drawing(character: str) -> str | None:
         return rf"\ensuremath{{{{{_MATH[character]}}}}}"
     if character in _TEXT:
         return f"{{{_TEXT[character]}}}"
-    base, *marks = unicodedata.normalize("NFD", character)
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
         accent = _ACCENTS[marks[0]]
         letter = r"\i" if base == "i" and accent not in "cdk" else base

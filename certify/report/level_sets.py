@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from certify.check.exact import Refused
 from certify.check.loop.governed import Governor
+from certify.check.loop.nonlinear import MOST_SETS
 from certify.check.loop.space import Polynomial
 from certify.check.loop.sublevel import Sublevel
 from certify.check.loop.system import System
@@ -57,7 +58,7 @@ def _levels(system: System, witness: Witness) -> tuple[Sublevel, dict[str, float
         middles = (float(_on_slice(x, 0, np.zeros(2))) for x in sublevel.thresholds.values())
         levels = {r"$V \leq \Gamma$": min([float(sublevel.cap), *middles])}
     else:
-        node = node.items(len(node.data), 1)[0]
+        node = node.items(MOST_SETS, 1)[0]
         sublevel = Sublevel(system, {}, node)
         levels = {r"$V \leq c_0$": float(node["level"].rational())}
     return sublevel, levels | {r"$V \leq \bar{V}_h$": float(sublevel.floor)}
@@ -65,7 +66,7 @@ def _levels(system: System, witness: Witness) -> tuple[Sublevel, dict[str, float
 
 def _on_slice(polynomial: Polynomial, first: int, plane: Array) -> Array:
     """Its values where two neighbouring variables run over the plane, and the others are 0."""
-    total = np.zeros_like(plane[0])
+    total: Array = np.zeros_like(plane[0])
     for powers, coefficient in floats(polynomial).items():
         across, up = powers[first : first + 2]
         if across + up == sum(powers):

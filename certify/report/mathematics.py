@@ -24,7 +24,7 @@ _LETTERS |= {letter: f"\\{name}" for letter, name in GREEK.items()}
 _LETTERS |= {"eps": r"\varepsilon", "epsilon": r"\varepsilon"}
 _MARKS = {"\u0304": "bar", "\u0302": "hat", "\u0303": "tilde", "\u0307": "dot"}
 _WORDS = re.compile(
-    r"(`[^`]+`|√\w\b|[^\W\d][\w\u0300-\u036f]*(?:\.[^\W\d]\w*)*|(?<![\w)\]])-(?=\d))"
+    r"(`[^`]+`|√\w\b\*?|[^\W\d][\w\u0300-\u036f]*(?:\.[^\W\d]\w*)*|(?<![\w)\]])-(?=\d))"
 )
 _NOTATION = re.compile(r"[^\W\d_](?:[\u0302-\u0307](?:_\w+)?|_\w+)")
 _UNIT = re.compile(r"\b[A-Za-z1]+(?:[*/^]-?\w+)+")
@@ -85,8 +85,8 @@ class _Printer(LatexPrinter):  # type: ignore[misc]
         factor, rest = expr.as_coeff_Mul()
         if factor.is_Integer or "/" in exact_text(Fraction(factor.p, factor.q)):
             return str(super()._print_Mul(expr))
-        shown = rf"\left({self._print(rest)}\right)" if rest.is_Add else self._print(rest)
-        return self._print(factor) + (r" \cdot " if shown[0].isdigit() else r"\,") + shown
+        shown = rf"\left({self._print(rest)}\right)" if rest.is_Add else str(self._print(rest))
+        return str(self._print(factor)) + (r" \cdot " if shown[0].isdigit() else r"\,") + shown
 
     def _print_Function(self, expr: Expr, exp: str | None = None) -> str:
         if expr.func.__name__ != "der":
@@ -169,7 +169,7 @@ class Prose:
         if word == "-":
             return "−"
         if word.startswith("√"):
-            return inline(rf"\sqrt{{{symbol(word[1])}}}")
+            return inline(rf"\sqrt{{{symbol(word[1])}{'^*' * (len(word) > 2)}}}")
         if word.startswith("`") or re.match(r"\w\w+\.\w", word):
             return latex.code(word.strip("`"))
         english = word.isalpha() and word not in _LETTERS and word not in tuple("bcdefkpqruvwxyz")

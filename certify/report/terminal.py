@@ -115,7 +115,7 @@ def _failure(result: Result) -> Iterator[RenderableType]:
         yield ""
         yield text(f"  {o.id}: ", "bold") + _status(result, o) + text(margin)
         yield _indented(o.message, 4)
-        if result.counterexample and result.status(o) == "violated":
+        if result.counterexample and result.counterexample.obligation == o.id:
             yield _indented(f"Counterexample: {result.counterexample.describe()}", 4)
         if values := wording.bearing(result.design, o):
             yield _indented(f"It depends on {', '.join(' = '.join(v) for v in values)}", 4)

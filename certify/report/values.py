@@ -18,9 +18,11 @@ from certify.result import Result
 from certify.rounding import show
 
 MOST_ROWS = 150
-MOST_SIDE = 24
-MOST_CHARACTERS = 1500
+MOST_SIDE = 30
+MOST_CHARACTERS = 3000
 
+_MOST_SET, _MOST_WIDE = 12, 100  # Rows, and characters in a row, of a matrix in brackets.
+_WIDEST_RATIO = 100  # Past this, the gap says only that the trajectory found nothing.
 _NONE = toned("quiet", "–")
 
 
@@ -84,15 +86,15 @@ def bounds(result: Result, prose: Prose, reached: Mapping[str, float] | None) ->
         )
         for name, bound in result.bounds.items()
     ]
-    yield latex.table("L6.6 L.8 R1.3 R1.4 R1.5 R1", head, rows)
+    yield latex.table("L6.4 L.8 R1.35 R1.55 R1.5 R.95", head, rows)
 
 
 def _simulated(bound: Bound, worst: Fraction | None) -> tuple[str, str]:
     if worst is None:
         return _NONE, _NONE
     figure = _signed(show(worst, "down", 5))
-    if worst <= 0:
-        return figure, _NONE
+    if worst * _WIDEST_RATIO <= bound.value:
+        return "≈ 0" if 0 < worst < bound.value / 10**4 else figure, _NONE
     tenths = max(0, math.ceil(1000 * (bound.value / worst - 1)))
     return figure, text(f"{show(Fraction(tenths, 10), 'up', 3)}%")
 
@@ -107,17 +109,24 @@ def deployment(result: Result, prose: Prose) -> Iterator[str]:
     else:
         warning = toned("bad", bold("Do not deploy these values: the design is not certified."))
         yield section("Values that were tried", warning)
-    rows = [(prose(item.name), _deployed(item, prose)) for item in result.outcome.deploy]
+    rows = [
+        ("" if line else prose(item.name), body)
+        for item in result.outcome.deploy
+        for line, body in enumerate(_deployed(item, prose))
+    ]
     yield latex.table("L3 L7.5", ("Name", "Exact value"), rows)
 
 
-def _deployed(item: Deployed, prose: Prose) -> str:
-    shown = exact_value(item, MOST_SIDE, MOST_CHARACTERS)
-    if not isinstance(shown, str):
-        body = fitted(matrix(map(number, row) for row in shown), 0.68)
-        body += f" {text(unit_text(item.unit))}"
-    elif "*" in shown or "^" in shown:  # An expression to be copied, in a design file's grammar.
-        body = code(with_unit(shown, item.unit))
+def _deployed(item: Deployed, prose: Prose) -> list[str]:
+    """The value's cells, from the top. A matrix too large to set legibly has one for each row."""
+    shown, unit = exact_value(item, MOST_SIDE, MOST_CHARACTERS), text(unit_text(item.unit))
+    if isinstance(shown, str):
+        copied = "*" in shown or "^" in shown  # An expression in the grammar of a design file.
+        cells = [code(shown) if copied else prose(shown)]
+    elif len(shown) <= _MOST_SET and all(len("  ".join(row)) <= _MOST_WIDE for row in shown):
+        cells = [fitted(matrix(map(number, row) for row in shown), 0.68)]
     else:
-        body = prose(with_unit(shown, item.unit))
-    return body + (f"{latex.GAP}{toned('quiet', prose(item.note))}" if item.note else "")
+        cells = [code(f"[{', '.join(row)}]") for row in shown]
+    cells[-1] = f"{cells[-1]} {unit}".rstrip()
+    cells[-1] += f"{latex.GAP}{toned('quiet', prose(item.note))}" if item.note else ""
+    return cells

@@ -61,9 +61,10 @@ def has_margin(obligation: Obligation) -> bool:
 
 
 def causes(result: Result) -> list[Obligation]:
-    """The refusals that stand on their own: any that a counterexample breaks, then the worst."""
+    """The refusals that stand on their own: the one with a counterexample, then the worst."""
     failed = [o for o in result.outcome.tightest if not o.proved]
-    broken = [o for o in failed if result.status(o) == "violated"]
+    found = result.counterexample
+    broken = [o for o in failed if found and found.obligation == o.id]
     own = [o for o in failed if not o.rests_on and o not in broken]
     return broken + sorted(own, key=lambda o: not has_margin(o)) or failed
 
@@ -109,6 +110,8 @@ def exact_value(item: Deployed, most_side: int, most_length: int) -> list[list[s
     if isinstance(value, str):
         return value if len(value) <= most_length else f"a long expression: {elsewhere}"
     width = max(map(len, value), default=0)
-    if not width or max(len(value), width) > most_side:
-        return f"a {len(value)} × {width} matrix: {elsewhere}"
-    return [[exact_text(entry) for entry in row] for row in value]
+    if 0 < width <= most_side and len(value) <= most_side:
+        rows = [[exact_text(entry) for entry in row] for row in value]
+        if sum(len(entry) for row in rows for entry in row) <= most_length:
+            return rows
+    return f"a {len(value)} × {width} matrix: {elsewhere}"

@@ -18,7 +18,7 @@ def route(request, monkeypatch):
 
 @pytest.fixture(scope="session")
 def pages():
-    """pages(pdf): the text of each page, with no white space, as the routes space it differently."""
+    """pages(pdf): each page's text with no white space, which the routes set differently."""
 
     def read(pdf):
         return ["".join(page.extract_text().split()) for page in PdfReader(BytesIO(pdf)).pages]

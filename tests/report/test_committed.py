@@ -1,4 +1,4 @@
-"""The HESS's committed certificate and report are today's. `python reports/update.py` renews them."""
+"""The HESS's certificate and report are today's. `python reports/update.py` renews them."""
 
 import json
 import re

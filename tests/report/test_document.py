@@ -81,6 +81,7 @@ def test_figures_are_rounded_the_safe_way(proof):
     outcome = replace(result.outcome, obligations=obligations, bounds=bounds)
     tex = report(replace(result, outcome=outcome), reached={"b": 0.3066666})
     assert r"margin 66.6\%" in tex
+    assert "& ≈ 0 &" in report(replace(result, outcome=outcome), reached={"b": 1e-9})
     assert r"& 1.3334 & \textbf{0.33334} & 0.30666 & 8.7\%" in tex
 
 
@@ -130,7 +131,8 @@ def test_a_counterexample_is_shown_and_then_cleared_away(tmp_path, models, pages
 def test_without_a_pdf_no_plotting_library_is_loaded(models):
     script = (
         "import sys, certify, certify.report as report\n"
-        "assert list(report.render(certify.check_certificate(sys.argv[1]), False)) == ['report.tex']\n"
+        "result = certify.check_certificate(sys.argv[1])\n"
+        "assert list(report.render(result, False)) == ['report.tex']\n"
         "assert not {'matplotlib', 'scipy', 'typst', 'rich'} & set(sys.modules)"
     )
     path = models.parent / "proofs" / "hess.certificate.json"

@@ -86,6 +86,7 @@
 #let plot = counter("plot")
 #let Figure(file, caption) = block(breakable: false, above: 12pt, below: 12pt, {
   plot.step()
-  image(file.text, width: 100%)
+  let picture = image(file.text, width: 170mm)
+  context align(center, if measure(picture).height > 195mm { image(file.text, height: 195mm) } else { picture })
   block(above: 4pt, text(size: 9pt, [*Figure #context plot.display().* #caption]))
 })
