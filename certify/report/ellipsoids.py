@@ -20,6 +20,7 @@ from certify.interval import Interval, dot
 from certify.report.plotting import COLOURS, Plot, label, legend, panels, start_box, to_pdf
 from certify.result import Result
 from certify.search.response import Array
+from certify.symbolic.closed_loop import ONE
 
 MOST_PROJECTIONS = 5
 
@@ -73,7 +74,7 @@ def scene_of(result: Result, setting: Setting) -> Scene | None:
             side.limit,
             np.array([float(entry.mid) for entry in side.errors]),
             float(room(side, lags, origin)),
-            float(side.bound - dot(side.references, origin).high),
+            float(side.bound - (dot(side.references, origin) + side.rest.get(ONE, 0)).high),
         )
         for side in governed_sides(setting)
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
 
 import sympy
@@ -20,14 +21,21 @@ from certify.symbolic.layers import Layers, Output, derive, product
 
 MOST_EQUATIONS = 40
 
+# Bold, as a model may have a v, an r or a z of its own.
+_V, _R, _Z = (rf"\mathbf{{{letter}}}" for letter in "vrz")
+_MARGIN = rf"\max(0, \Gamma({_V}) - V({_Z}))"
+
 
 def names(design: Design) -> set[str]:
-    """Every name that the design's equations use."""
+    """Every name that the design's equations use, but for any that is also one of its units."""
     if design.kind == "layered":
-        return set(read_model(design.model).units)
-    model = loop_model(design.model)
-    named = (*model.parameters, *model.disturbances, *model.references, *model.rates)
-    return {*named, *model.limits, *(f"{state}_eq" for state in model.equilibrium)}
+        units = read_model(design.model).units
+        named = set(units)
+    else:
+        model, units = loop_model(design.model), design.units
+        named = {*model.parameters, *model.disturbances, *model.references, *model.rates}
+        named |= {*model.limits, *(f"{state}_eq" for state in model.equilibrium)}
+    return named - set(re.findall(r"\w+", " ".join(["s", *units.values()])))
 
 
 def equations(result: Result) -> Iterator[str]:
@@ -58,9 +66,9 @@ def _loop(design: Design) -> Iterator[str]:
             if design.model["limits"][name] != name:
                 yield equation(symbol(name), output)
     if model.references:
-        yield f"The governor moves the reference {inline('v')} ({_listed(model.references)}) by"
-        yield display([r"\dot{v} = \kappa \max(0, \Gamma(v) - V(z))\, \rho(r, v)"])
-        yield f"where {inline('z')} is the error of the state from its equilibrium."
+        yield f"The governor moves the reference {inline(_V)} ({_listed(model.references)}) by"
+        yield display([rf"\dot{{{_V}}} = \kappa {_MARGIN}\, \rho"])
+        yield f"where {inline(_Z)} is the error of the state from its equilibrium."
 
 
 def _plant(model: Model) -> Iterator[str]:
@@ -84,12 +92,12 @@ def _governor(model: Model) -> Iterator[str]:
     commands = _listed(reference.command for reference in governor.references.values())
     yield subsection("Reference governor")
     moved = _listed(governor.references)
-    yield f"It moves the reference {inline('v')} ({moved}) towards {inline('r')} ({commands}):"
+    yield f"It moves the reference {inline(_V)} ({moved}) towards {inline(_R)} ({commands}):"
     yield _side_by_side(
         [
-            rf"\dot{{v}} = {gain} \max(0, \Gamma(v) - V(z)) "
-            rf"\left(\frac{{r - v}}{{\max(|r - v|, {radius})}} + \sum_i \eta_i n_i\right)",
-            "V(z) = z^T P z",
+            rf"\dot{{{_V}}} = {gain} {_MARGIN} "
+            rf"\left(\frac{{{_R} - {_V}}}{{\max(|{_R} - {_V}|, {radius})}} + \sum_i \eta_i n_i\right)",
+            f"V({_Z}) = {_Z}^T P {_Z}",
         ]
     )
     strengths = [
@@ -100,7 +108,7 @@ def _governor(model: Model) -> Iterator[str]:
     yield (
         f"Here {inline('n_i')} points away from an end of a limit, and its strength "
         f"{inline(symbol('eta_i'))} is {'; '.join(strengths) or 'zero'}. "
-        "A reference stops at the edge of its band. With any fixed commands:"
+        "A reference stops at the edge of its band:"
     )
     fixed = {name: c.value for name, c in model.commands.items() if c.value is not None}
     yield _side_by_side(
@@ -114,16 +122,17 @@ def _governor(model: Model) -> Iterator[str]:
 def _errors(layers: Layers) -> Iterator[str]:
     model = layers.model
     yield subsection("Error dynamics and constraint rows, as derived")
+    yield f"The errors {inline(_Z)} and their rates are"
     yield _side_by_side(f"{symbol(n)} = {expression(z)}" for n, z in model.governor.errors.items())
-    terms = [rf"\dot{{z}} = {_matrix(layers.a)} z"]
+    terms = [rf"\dot{{{_Z}}} = {_matrix(layers.a)} {_Z}"]
     terms += [
         f"{{}} + {_matrix(zip(column))} {'' if name == ONE else symbol(name)}"
         for name, column in layers.inputs.items()
     ]
-    yield display([*terms, rf"{{}} + {_matrix(zip(*layers.e, strict=True))} \dot{{v}}"])
+    yield display([*terms, rf"{{}} + {_matrix(zip(*layers.e, strict=True))} \dot{{{_V}}}"])
     yield (
         f"The first matrix is {inline('A')} and the last is {inline('E')}. Each limited quantity "
-        f"is a row {inline('c')} times {inline('z')}, plus terms for which the limit keeps a "
+        f"is a row {inline('c')} times {inline(_Z)}, plus terms for which the limit keeps a "
         "reserve:"
     )
     rows = [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -41,16 +42,35 @@ def _plots(result: Result) -> Iterator[Plot]:
     else:
         yield from level_sets(result)
     if traces["limit"]:
-        margins = {o.id: o.margin for o in result.obligations}
-        ranked = sorted(traces["limit"], key=lambda name: margins.get(f"safety.{name}", 0))
-        shown = {name: x for name, x in traces["limit"].items() if name in ranked[:MOST_PANELS]}
-        yield _limits(shown, len(ranked), period)
+        yield _limits(_tightest(result, traces["limit"]), len(traces["limit"]), period)
     if traces["planner"]:
         yield _planner(traces["planner"], setting, _bound(result, "goal_time"))
 
 
 def _bound(result: Result, name: str) -> float | None:
     return float(result.bounds[name].value) if name in result.bounds else None
+
+
+def _tightest(result: Result, traces: Mapping[str, Trace]) -> dict[str, Trace]:
+    """As many as fit. The governor can prove a limit that the envelope passes; it is cut there."""
+    safety = {
+        o.id.removeprefix("safety."): o for o in result.obligations if o.id.startswith("safety.")
+    }
+    chosen = sorted(traces, key=lambda name: safety[name].margin)[:MOST_PANELS]
+    return {
+        name: _clipped(trace) if safety[name].proved else trace
+        for name, trace in traces.items()
+        if name in chosen
+    }
+
+
+def _clipped(trace: Trace) -> Trace:
+    low, high = trace.limits
+    return replace(
+        trace,
+        low=trace.low if low is None else [max(x, low) for x in trace.low],
+        high=trace.high if high is None else [min(x, high) for x in trace.high],
+    )
 
 
 def _settling(traces: Mapping[str, Trace], period: float, settled: float | None) -> Plot:

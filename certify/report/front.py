@@ -94,7 +94,8 @@ def _glossary(result: Result) -> Iterator[str]:
     """What the model says of the names that the clauses use."""
     if result.design.kind == "loop":
         return
-    contracts, docs = result.outcome.contracts, read_model(result.design.model).docs
+    contracts, model = result.outcome.contracts, read_model(result.design.model)
+    docs = {name: doc for name, doc in model.docs.items() if name not in model.parameters}
     clauses = [g.text for contract in contracts for g in contract.guarantees]
     clauses += [a.text for contract in contracts for a in contract.assumptions]
     used = [name for name in dict.fromkeys(re.findall(r"\w+", " ".join(clauses))) if docs.get(name)]

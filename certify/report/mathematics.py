@@ -137,7 +137,7 @@ def equation(left: str, right: Expr) -> str:
 class Prose:
     """Sets the checker's sentences, with symbols as mathematics and ids in typewriter type.
 
-    `names` are the model's. One that could be an English word or a unit is left as it is, and so
+    `names` are the model's. One that could be an English word is left as it is, and so
     is a limit's name that is free text.
     """
 
@@ -172,7 +172,7 @@ class Prose:
             return inline(rf"\sqrt{{{symbol(word[1])}{'^*' * (len(word) > 2)}}}")
         if word.startswith("`") or re.match(r"\w\w+\.\w", word):
             return latex.code(word.strip("`"))
-        english = word.isalpha() and word not in _LETTERS and word not in tuple("bcdefkpqruvwxyz")
+        english = word in ("a", "A") or (len(word) > 1 and word.isalpha() and word not in _LETTERS)
         if (word in self.names and not english) or _NOTATION.fullmatch(word):
             return inline(symbol(word))
         return latex.text(word)

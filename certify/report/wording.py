@@ -19,6 +19,7 @@ Tone = Literal["good", "bad", "doubt", "quiet"]
 
 TONES: dict[str, Tone] = {"proved": "good", "violated": "bad", "unproved": "doubt"}
 
+_LONGEST_ENTRY = 45
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
@@ -112,6 +113,7 @@ def exact_value(item: Deployed, most_side: int, most_length: int) -> list[list[s
     width = max(map(len, value), default=0)
     if 0 < width <= most_side and len(value) <= most_side:
         rows = [[exact_text(entry) for entry in row] for row in value]
-        if sum(len(entry) for row in rows for entry in row) <= most_length:
+        lengths = [len(entry) for row in rows for entry in row]
+        if sum(lengths) <= most_length and max(lengths) <= _LONGEST_ENTRY:
             return rows
     return f"a {len(value)} × {width} matrix: {elsewhere}"
