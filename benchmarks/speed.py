@@ -76,9 +76,8 @@ def main():
             rounds=7,
         )
         for command, target in (("prove --no-pdf", 1.5), ("check", 1.0)):
-            print(
-                f"{command}: {seconds[command] / seconds['baseline']:.2f} of the baseline; target {target}"
-            )
+            ratio = seconds[command] / seconds["baseline"]
+            print(f"{command}: {ratio:.2f} of the baseline; the target is {target}")
         print()
         prove.append("--no-pdf")
         simulate = [CERTIFY, "simulate", "--out", name, HESS, "--load"]

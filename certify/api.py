@@ -46,9 +46,16 @@ def prove(
     return replace(result, counterexample=find_counterexample(design, witness, result.outcome))
 
 
-def check_certificate(path: Location, design: Design | Location | None = None) -> Result:
-    """Decide a certificate again, with no search. With `design`, it must be for that design."""
-    return certificate.recheck(Path(path), None if design is None else _as_design(design, None))
+def check_certificate(
+    path: Location, design: Design | Location | None = None, time_limit: float | None = None
+) -> Result:
+    """Decide a certificate again, with no search. With `design`, it must be for that design.
+
+    `time_limit` is in seconds of processor time; by default it grows with the file's size.
+    """
+    return certificate.recheck(
+        Path(path), None if design is None else _as_design(design, None), time_limit
+    )
 
 
 def save(result: Result, out: Location, pdf: bool = True) -> list[Path]:

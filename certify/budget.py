@@ -19,7 +19,7 @@ class _Spent(BaseException):
     """Not an Exception, so that no library swallows it."""
 
 
-def within(seconds: float, work: Callable[[], _Value]) -> _Value:
+def within(seconds: float, work: Callable[[], _Value], advice: str) -> _Value:
     """The work's value, or InputError once the process has spent so many seconds on it.
 
     Signals reach only the main thread, and only on Unix, so a watching thread raises the
@@ -44,9 +44,4 @@ def within(seconds: float, work: Callable[[], _Value]) -> _Value:
             watcher.join()
     except _Spent:
         message = f"it needs more than the limit of {seconds:.3g} s of processor time"
-        raise InputError(f"{message}; if you trust it that far, raise --time-limit") from None
-
-
-def allowance(size: int) -> float:
-    """The seconds that a certificate of so many bytes may take, unless the user says otherwise."""
-    return 10 + size / 10_000
+        raise InputError(f"{message}; {advice}") from None

@@ -3,33 +3,32 @@
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
-from itertools import accumulate
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
+from certify.budget import within
 from certify.check import check
 from certify.check.outcome import Obligation
 from certify.check.witness import Witness
 from certify.design import differences, fingerprint, from_document, shipped_models, to_document
+from certify.design.jsonfile import parse_json
 from certify.design.modelfile import model_document
 from certify.design.problems import printable
 from certify.design.schema import Design
 from certify.design.text import read_text
 from certify.design.tomlfile import read_toml
-from certify.errors import InputError, Problem
+from certify.errors import InputError
 from certify.result import Result
 from certify.version import VERSION as TOOL_VERSION
 
 FORMAT = "certify certificate"
 VERSION = 1
 MOST_BYTES = 32 * 2**20
-MOST_DEPTH = 200
 
-_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_SECONDS, _SECONDS_PER_BYTE = 60, 1e-4  # A small file can ask for endless work.
 
 
 def dumps(result: Result) -> str:
@@ -71,18 +70,18 @@ def _layout(node: Any, indent: str) -> str:
     return f"{opening}\n" + ",\n".join(lines) + f"\n{indent}{closing}"
 
 
-def recheck(path: Path, expected: Design | None = None) -> Result:
+def recheck(path: Path, expected: Design | None = None, time_limit: float | None = None) -> Result:
     """Decide a certificate from its design and witness, and hold it to what it says of itself."""
     try:
-        document = _parse(read_text(path, limit=MOST_BYTES))
-        design = from_document(document["design"])
-        result = Result(design, document["witness"], check(design, document["witness"]))
-        claims = Witness(document.get("claims"), "claims")
-        faults = {"claims": [*_overclaims(result, claims), *_imposture(design)]}
+        text = read_text(path, limit=MOST_BYTES)
+        seconds = time_limit or _SECONDS + len(text) * _SECONDS_PER_BYTE
+        advice = "if you trust it that far, raise --time-limit"
+        result, overclaims = within(seconds, lambda: _decide(text), advice)
     except InputError as error:
         raise InputError(*(replace(p, file=p.file or str(path)) for p in error.problems)) from None
+    faults = {"claims": overclaims}
     if expected is not None:
-        faults["design"] = differences(design, expected)
+        faults["design"] = differences(result.design, expected)
     openings = {
         "claims": "the certificate says more than it proves",
         "design": "the certificate is for another design (its values come first)",
@@ -104,39 +103,12 @@ def recheck(path: Path, expected: Design | None = None) -> Result:
     return replace(result, outcome=outcome)
 
 
-def _parse(text: str) -> dict[str, Any]:
-    brackets = re.findall(r"[\[\]{}]", _STRING.sub("", text))
-    if any(depth > MOST_DEPTH for depth in accumulate(1 if b in "[{" else -1 for b in brackets)):
-        raise InputError(f"nested deeper than the limit of {MOST_DEPTH}")
-    try:
-        document = json.loads(text, object_pairs_hook=_table, parse_constant=_not_a_number)
-    except json.JSONDecodeError as error:
-        message = f"not JSON, or cut short: {error.msg.removesuffix(' at')}"
-        raise InputError(Problem(message, line=error.lineno)) from None
-    except InputError:
-        raise
-    except ValueError:
-        raise InputError("a number has too many digits") from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise InputError(f'not a certificate: its "format" must be "{FORMAT}"')
-    if type(document.get("version")) is not int or document["version"] != VERSION:
-        raise InputError(Problem(f"this certify reads format version {VERSION}", field="version"))
-    for key in ("design", "witness"):
-        if not isinstance(document.get(key), dict):
-            raise InputError(Problem("expected a table", field=key))
-    return document
-
-
-def _table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    """A repeated key could show a reader one value and the checker another."""
-    table = dict(pairs)
-    if len(table) < len(pairs):
-        raise InputError("a table has the same key twice")
-    return table
-
-
-def _not_a_number(word: str) -> NoReturn:
-    raise InputError(f"{word} is not a number")
+def _decide(text: str) -> tuple[Result, list[str]]:
+    document = parse_json(text, FORMAT, VERSION)
+    design = from_document(document["design"])
+    result = Result(design, document["witness"], check(design, document["witness"]))
+    claims = Witness(document.get("claims"), "claims")
+    return result, [*_overclaims(result, claims), *_imposture(design)]
 
 
 def _overclaims(result: Result, claims: Witness) -> Iterator[str]:

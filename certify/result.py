@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 Verdict = Literal["proved", "violated", "unproved"]
 
+_LARGEST = Fraction(10**308)  # JSON has no number for more.
+
 
 @dataclass(frozen=True)
 class Result:
@@ -55,6 +57,7 @@ class Result:
                 name: {"value": as_float(bound.value, "up"), "unit": bound.unit}
                 | ({} if bound.lmi is None else {"lmi": as_float(bound.lmi, "up")})
                 for name, bound in self.bounds.items()
+                if max(bound.value, bound.lmi or 0) < _LARGEST
             },
             "deploy": {
                 item.name: {"value": _exact(item.value), "unit": item.unit}
@@ -69,12 +72,13 @@ class Result:
         return {
             "id": obligation.id,
             "status": self.status(obligation),
-            "margin": as_float(obligation.margin, "down", 4),
+            "margin": as_float(max(obligation.margin, -_LARGEST), "down", 4),
             "sized": obligation.sized,
             "message": obligation.message,
             "numbers": {
                 label: {"value": _safe(number), "unit": number.unit}
                 for label, number in obligation.numbers.items()
+                if abs(number.value) < _LARGEST
             },
             "parameters": list(obligation.parameters),
             "rests_on": list(obligation.rests_on),

@@ -76,10 +76,12 @@ def check_governed(ledger: Ledger, periods: Periods, name: str, starts_safely: b
     peaks = [(side, _peak(periods, side)) for side in sides]
     within = all(peak <= side.bound for side, peak in peaks)
     safe = ledger.holds(*premises)
+    by_lmi = [_peak_by_lmi(periods, side) for side in sides]
+    peaks = [(side, min(peak, lmi)) for (side, peak), lmi in zip(peaks, by_lmi, strict=True)]
     if safe:
         peaks = [(side, min(peak, side.bound)) for side, peak in peaks]
     unit = setting.model.units[name]
-    _record(ledger, name, unit, peaks, max(_peak_by_lmi(periods, side) for side in sides))
+    _record(ledger, name, unit, peaks, max(by_lmi))
     _decide(ledger, name, unit, peaks, safe or within, premises, sized=safe and not within)
 
 
@@ -129,10 +131,9 @@ def _peak_by_lmi(periods: Periods, side: Side) -> Fraction:
 def _record(
     ledger: Ledger, name: str, unit: str, peaks: list[tuple[Side, Fraction]], lmi: Fraction | None
 ) -> None:
-    sizes = {"low": f"−{name}", "high": name}
-    size = f"|{name}|" if len(peaks) == 2 else sizes[peaks[0][0].end]
-    meaning = f"{size} at all times, under the planner's own commands"
-    ledger.bounds[f"peak.{name}"] = Bound(max(peak for _, peak in peaks), unit, meaning, lmi)
+    if len(peaks) == 2:  # One end alone does not bound the size.
+        meaning = f"|{name}| at all times, under the planner's own commands"
+        ledger.bounds[f"peak.{name}"] = Bound(max(peak for _, peak in peaks), unit, meaning, lmi)
 
 
 def _decide(

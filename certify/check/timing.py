@@ -86,19 +86,21 @@ def _settling(
     response = periods.loop.response
     errors = [(tracking_error(periods, row), allowed) for row, allowed in outputs.values()]
     times = [response.settled(error, allowed) for error, allowed in errors]
+    advice = "speed up the loop or the governor, widen the tolerance or lengthen the period"
     if None in times:
-        margin = min(_share(error.peak(periods.ends[0]), allowed) for error, allowed in errors)
+        left = [(error.peak(periods.ends[0]), allowed) for error, allowed in errors]
+        margin = min(_share(*pair) for pair in left)
+        message = "the error is not shown to settle; when the period ends it may be "
+        message += f"{Quantity(1 - margin)} times its tolerance"
         premises = ["timing.transit", *(f"ultimate.{name}" for name in outputs)]
-        message = "the error is not shown to settle within its tolerance"
         blocked = not ledger.holds(*premises)
-        ledger.decide("timing.settling", blocked, margin, message, premises=premises)
+        ledger.decide("timing.settling", blocked, margin, message, premises=premises, advice=advice)
         return
     time = max(time for time in times if time is not None)
     by_lmi = [_settling_by_lmi(periods, row, allowed) for row, allowed in outputs.values()]
     lmi = None if None in by_lmi else max(time for time in by_lmi if time is not None)
     meaning = "the time, from a change of command, until every tracked output stays in tolerance"
     ledger.bounds["settling_time"] = Bound(time, "s", meaning, lmi)
-    advice = "speed up the loop, widen the tolerance or lengthen the period"
     _within_period(ledger, periods, "timing.settling", "the error settles", time, advice)
 
 

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from operator import mul
 
 from flint import arb
@@ -18,7 +18,8 @@ from certify.check.slew import Lags
 from certify.check.threshold import Threshold
 from certify.interval import ZERO, Interval
 
-_LEVELS = 24
+_LEVELS = 24  # Down to the smoothing radius.
+_HALVINGS = 10  # Inside it.
 
 
 @dataclass(frozen=True)
@@ -60,10 +61,9 @@ class GovernedLoop:
 
     def approach(self, errors: Column, distance: Fraction) -> list[tuple[Fraction, int]]:
         """Falling pairs (n, k): |v − r| ≤ n from step k on, given z and |v − r| at the start."""
-        setting, response, delta = self.lags.setting, self.response, self.repulsion
-        radius = setting.smoothing.high
+        setting, response = self.lags.setting, self.response
         found = [(max(distance, self.offset), 0)]
-        if distance <= radius:
+        if distance <= self.offset:
             return found
         near = [
             (command + Interval.within(distance)).clip(band)
@@ -73,21 +73,32 @@ class GovernedLoop:
         own = [value.min(ceiling) for value in self._frozen(errors).bounds]
         own_1, own_2 = self._integrals(own)
         kernel_1, kernel_2 = self._kernel
-        pace, top_speed = ball(setting.gain.low * (1 - delta)), ball(self.top_speed(near))
-        detour = 1 if len(near) == 1 else (1 + delta) / (1 - delta)
+        gain, top_speed = ball(setting.gain.low), ball(self.top_speed(near))
         step = 0
-        for level in range(1, _LEVELS + 1):
-            progress = (distance - radius) * level / _LEVELS
-            path = ball(detour * progress)
+        for level, effort, path in self._levels(distance):
             while step < len(response.ticks):
                 dragged = (kernel_1[step] * (top_speed * path).sqrt()).min(kernel_2[step] * path)
                 lost = ceiling * (own_1[step] + kernel_1[step] * path)
                 lost = lost.min((own_2[step] + dragged) ** 2)
-                if pace * (ceiling**2 * ball(response.time(step)) - lost) >= ball(progress):
-                    found.append((distance - progress, step))
+                if gain * (ceiling**2 * ball(response.time(step)) - lost) >= effort:
+                    found.append((level, step))
                     break
                 step += 1
         return found
+
+    def _levels(self, distance: Fraction) -> Iterator[tuple[Fraction, arb, arb]]:
+        """Falling distances, each with the ∫ κ·max(0, Γ − V) dt and the path that reach it."""
+        radius, delta = self.lags.setting.smoothing.high, self.repulsion
+        inside, outside = min(distance, radius) - self.offset, max(distance - radius, Fraction(0))
+        levels = [distance - outside * j / _LEVELS for j in range(_LEVELS + 1 if outside else 1)]
+        levels += [self.offset + inside / 2**j for j in range(1, _HALVINGS + 1)]
+        effort = path = Fraction(0)
+        for before, level in pairwise(levels):
+            pull = min(level / radius, Fraction(1))
+            effort += (before - level) / (pull - delta)
+            detour = 1 if len(self.commands) == 1 else (pull + delta) / (pull - delta)
+            path += (before - level) * detour
+            yield level, ball(effort), ball(path)
 
     def _frozen(self, errors: Column) -> Envelope:
         """An upper bound on √V along the frozen loop."""

@@ -4,33 +4,26 @@ from __future__ import annotations
 
 import json
 import os
-import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
-from certify.cli.options import PATH, jobs_option, json_option, scheduler_option, solver_option
+from certify.cli.options import (
+    PATH,
+    jobs_option,
+    json_option,
+    read_share,
+    scheduler_option,
+    solver_option,
+)
 from certify.errors import InputError, Problem
 
 if TYPE_CHECKING:
     from fractions import Fraction
 
     from certify.report.findings import GateRun
-
-
-def _share(_: click.Context, option: click.Parameter, text: str | None) -> Fraction | None:
-    from fractions import Fraction
-
-    if text is None:
-        return None
-    if match := re.fullmatch(r"\s*([0-9]{1,9}(?:\.[0-9]{0,30})?|\.[0-9]{1,30})\s*(%?)\s*", text):
-        share = Fraction(match[1]) / (100 if match[2] else 1)
-        if share <= 1:
-            return share
-    message = f"expected a share from 0 to 1, such as 0.05 or 5%, not {text!r}"
-    raise InputError(Problem(message, field=option.opts[0]))
 
 
 def _report_file(_: click.Context, option: click.Parameter, path: Path | None) -> Path | None:
@@ -45,10 +38,10 @@ def _report_file(_: click.Context, option: click.Parameter, path: Path | None) -
 @click.argument("paths", metavar="DESIGN...", nargs=-1, type=PATH)
 @click.option("--against", metavar="GIT_REF", help="Also prove the version at this commit.")
 @click.option(
-    "--min-margin", metavar="SHARE", callback=_share, help="Fail on a margin below this, as 5%."
+    "--min-margin", metavar="SHARE", callback=read_share, help="Fail on a margin below this, as 5%."
 )
 @click.option(
-    "--max-loss", metavar="SHARE", callback=_share, help="Fail on a margin that fell by more."
+    "--max-loss", metavar="SHARE", callback=read_share, help="Fail on a margin that fell by more."
 )
 @click.option(
     "--fail-on-loosening",

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Sequence
+from fractions import Fraction
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -29,6 +31,17 @@ def _assignments(_: click.Context, option: click.Parameter, items: Sequence[str]
             raise InputError(Problem(f"{name} is given twice", field=option.opts[0]))
         found[name] = value
     return found
+
+
+def read_share(_: click.Context, option: click.Parameter, text: str | None) -> Fraction | None:
+    if text is None:
+        return None
+    if match := re.fullmatch(r"\s*([0-9]{1,9}(?:\.[0-9]{0,30})?|\.[0-9]{1,30})\s*(%?)\s*", text):
+        share = Fraction(match[1]) / (100 if match[2] else 1)
+        if share <= 1:
+            return share
+    message = f"expected a share from 0 to 1, such as 0.05 or 5%, not {text!r}"
+    raise InputError(Problem(message, field=option.opts[0]))
 
 
 set_option = click.option(

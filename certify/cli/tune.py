@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from certify.cli.effort import effort_options, resumable
-from certify.cli.gate import _share as read_share
-from certify.cli.options import PATH, json_option, set_option, vary_option
+from certify.cli.options import PATH, json_option, read_share, set_option, vary_option
 from certify.errors import InputError, Problem
 
 if TYPE_CHECKING:

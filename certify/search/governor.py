@@ -111,12 +111,13 @@ def _scaled_form(lags: Lags, origin: Sequence[Interval], solver: str) -> Rows:
     found = choose_form(loops, Wishes(np.array(rows), starts[:64], _lags(lags)), solver)
     if found is None:
         raise Refused("no Lyapunov function")
+    size = np.sqrt(np.diag(found))
+    found[np.abs(found) < 1e-10 * np.outer(size, size)] = 0  # The solver's noise.
     form = Quadratic([[Fraction(entry) for entry in row] for row in found.tolist()])
     gauges = (form.gauge(side.errors) for side in sides)
     scale = max(g / r**2 for g, r in zip(gauges, spare(origin), strict=True)) * Fraction(
         1000020, 10**6
     )
-    size = np.sqrt(np.diag(found))
     digits = 7 + int(np.log10(np.linalg.cond(found / np.outer(size, size))))
     return [[rounded(entry * scale, "nearest", digits) for entry in row] for row in form.rows]
 

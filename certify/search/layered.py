@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from certify.budget import within
 from certify.check import upper
 from certify.check.cells import Values, cells
 from certify.check.claims import lower_claims
@@ -28,15 +29,18 @@ from certify.search.lyapunov import search_iss
 from certify.search.response import Array, search_response
 from certify.search.scalar import scalar_witnesses
 from certify.search.terminal import search_terminal
-from certify.symbolic.layers import derive
+from certify.symbolic.abstraction import channels
+from certify.symbolic.layers import Layers, derive
 
+_DERIVING_SECONDS = 20
 _MOST_CELLS = 128
 _QUICK_CELLS = 8
 _POLISH = 16
 
 
 def search_layered(design: Design, solver: str, quick: bool) -> dict[str, Any]:
-    setting = Setting(derive(design.model), design.values)
+    advice = "the model's equations are too large to derive; simplify them"
+    setting = Setting(within(_DERIVING_SECONDS, lambda: _derived(design), advice), design.values)
     witness: dict[str, Any] = {"slew": size_slews(setting)}
     try:
         lags = Lags(setting, read_commands(setting, Witness(witness["slew"])))
@@ -51,6 +55,12 @@ def search_layered(design: Design, solver: str, quick: bool) -> dict[str, Any]:
     if problems := planner_problems(setting, lowers):
         witness["planners"] = [_planner(problem, *options, solver) for problem in problems]
     return witness
+
+
+def _derived(design: Design) -> Layers:
+    layers = derive(design.model)
+    channels(layers)
+    return layers
 
 
 def _cells(

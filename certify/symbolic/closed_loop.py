@@ -29,8 +29,10 @@ def outside(equation: str, reason: str) -> NoReturn:
 
 
 def tidy(expression: Expr) -> Expr:
-    """The factored form, in which interval arithmetic loses least."""
-    return expression if expression.is_Atom else sympy.factor(expression)
+    """The factored form, in which interval arithmetic loses least. High degrees factor slowly."""
+    if expression.is_Atom or any(abs(power.exp) > 8 for power in expression.atoms(sympy.Pow)):
+        return expression
+    return sympy.factor(expression)
 
 
 def polynomial(
