@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import lru_cache
@@ -14,8 +15,7 @@ from sympy import Expr, Symbol
 
 from certify.design.expressions import check_name, parse
 from certify.design.problems import Problems, quoted, unknown
-from certify.design.quantities import check_size, read_number
-from certify.design.spelling import MAX_LENGTH
+from certify.design.quantities import check_size, read_number, si_unit
 from certify.errors import InputError
 from certify.interval import Interval
 from certify.rounding import from_text
@@ -86,7 +86,7 @@ def parse_loop(raw: object, problems: Problems) -> LoopModel:
     if not 0 < len(written) <= MAX_LIMITS or not all(0 < len(name) <= 200 for name in written):
         problems.add("limits", f"give 1 to {MAX_LIMITS} limits, with names of 1 to 200 characters")
         written = {}
-    limits = _expressions("limits", written, symbols, problems)
+    limits = _limits(written, symbols, problems)
 
     field = "governor.equilibrium"
     rest = problems.table(field, document.get("equilibrium"), states if references else ())
@@ -132,13 +132,27 @@ def _expressions(
     return found
 
 
+def _limits(
+    table: Mapping[str, Any], symbols: Mapping[str, Symbol], problems: Problems
+) -> dict[str, Expr]:
+    """A limit's name is printed in the guarantee, so it must not read as some other quantity."""
+    before = len(problems.found)
+    limits = _expressions("limits", table, symbols, problems)
+    for name, output in limits.items() if len(problems.found) == before else ():
+        with suppress(InputError):
+            if name != table[name] and parse(name, symbols, FUNCTIONS) != output:
+                problems.add(f"limits.{name}", "this name means another quantity; choose a new one")
+    return limits
+
+
 def _lyapunov(text: object, states: tuple[str, ...], problems: Problems) -> Expr | None:
     if text is None:
         return None
     symbols = {state: Symbol(state) for state in states}
     function = _expressions("lyapunov", {"V": text}, symbols, problems)["V"]
-    if function.has(sympy.E) or not function.is_polynomial():
-        problems.add("lyapunov.V", "expected a polynomial in the states")
+    whole = all(power.exp.is_Integer and power.exp > 0 for power in function.atoms(sympy.Pow))
+    if function.has(sympy.E) or function.atoms(sympy.Function) or not whole:
+        problems.add("lyapunov.V", "expected a polynomial in the states, with plain coefficients")
     return function
 
 
@@ -205,8 +219,8 @@ def value_keys(model: LoopModel) -> tuple[list[str], list[str]]:
 def check_values(model: LoopModel, values: Mapping[str, Interval], problems: Problems) -> None:
     required, ends = value_keys(model)
     known = {*required, *ends}
-    for key in values.keys() - known:
-        problems.add(key, unknown("value", key, known))
+    for key in sorted(values.keys() - known):
+        problems.add(key, unknown("value", key, sorted(known)))
     for key in required:
         if key not in values:
             problems.add(key, "the value is missing")
@@ -238,7 +252,9 @@ def validate_loop(document: Mapping[str, Any], values: Mapping[str, Interval]) -
     problems = Problems()
     check_values(model, values, problems)
     units = problems.table("units", document.get("units"))
-    if not all(isinstance(unit, str) and len(unit) <= MAX_LENGTH for unit in units.values()):
-        problems.add("units", "expected a short text for each unit")
+    for key, unit in units.items():
+        with problems.at(f"units.{key}"):
+            if not (isinstance(unit, str) and si_unit(f"1 {unit}") == unit):
+                raise InputError(f"expected an SI unit with no prefix, not {quoted(unit)}")
     problems.raise_any()
     return {key: units.get(key, "") for key in values}

@@ -51,6 +51,8 @@ def _number(cell: object, row: int, column: int) -> Fraction:
     if type(cell) is float and cell == 0:
         return _ZERO
     try:
+        if isinstance(cell, list | tuple):
+            raise InputError("expected a number; a matrix has two dimensions")
         return read_number(cell)
     except InputError as error:
         raise InputError(f"row {row}, column {column}: {error}") from None

@@ -23,7 +23,8 @@ _SAFETY = r"V(z) \le \Gamma(v) \;\Rightarrow\; y_{\min} \le y(z, v, w) \le y_{\m
 _LAW = Assumption(
     "governor",
     "The references move at gain·max(0, Γ(v) − V)·ρ with the V and Γ given here, stop at the ends "
-    "of their bands, and are frozen outside the region. The command, and so ρ, may be anything.",
+    "of their bands, and are frozen outside the region. The command, and so ρ, may be anything. "
+    "The governor knows the true value of any parameter in the equilibrium.",
 )
 
 
@@ -159,7 +160,8 @@ def _admissibility(governor: Governor) -> Obligation:
         "The ISS level is below Γ(v) on the whole band",
         proved,
         (gamma - governor.floor) / max(gamma, governor.floor) if gamma > 0 else Fraction(-1),
-        f"Γ(v) is at least {show(gamma, 'down')}, against the ISS level {show(governor.floor, 'up')}"
+        f"Γ(v) is at least {show(gamma, 'down')}, "
+        f"against the ISS level {show(governor.floor, 'up')}"
         + (
             ""
             if proved

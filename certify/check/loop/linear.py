@@ -8,9 +8,10 @@ from fractions import Fraction
 
 from certify.check.cells import Values, cells
 from certify.check.exact import Refused, ball, fraction, lower, matrix, upper
+from certify.check.impulse import MOST_STEPS
 from certify.check.loop.march import Band, Column, March
 from certify.check.loop.space import enclose
-from certify.check.loop.system import Limit, System, reason
+from certify.check.loop.system import REASONS, Limit, System, reason
 from certify.check.outcome import Outcome, Trace
 from certify.check.response import Motion, Response
 from certify.check.witness import Witness
@@ -18,7 +19,8 @@ from certify.interval import ZERO, Interval, dot, hull
 from certify.symbolic.loop import CONSTANT, LinearLoop, Row
 
 MOST_RANGED_STATES = 16
-MOST_RANGED_WORK = 20_000_000  # Steps times the square of the size, over all cells.
+_MOST_RANGED_WORK = 60_000_000  # Over all cells, as are:
+_MOST_ENTRIES = 1_000_000
 _TRACE_POINTS = 400
 _FORMULA = (
     r"y(t) \le \bar y + \max_{x_0 \in X_0} c\,e^{At}(x_0 - \bar x)"
@@ -51,6 +53,12 @@ class Matrices:
             dict(zip(loop.limits, zip(c, offsets, strict=True), strict=True)),
         )
 
+    def most_steps(self, cell_count: int) -> int:
+        """The steps that one cell's response may have, so that the work is bounded."""
+        size = len(self.a)
+        work = (size + len(self.inputs)) * (size + len(self.outputs)) * cell_count
+        return min(_MOST_RANGED_WORK // work, MOST_STEPS)
+
 
 def table(rows: Iterable[Row], names: Sequence[str], parameters: Values) -> list[list[Interval]]:
     return [[enclose(row[x], parameters) if x in row else ZERO for x in names] for row in rows]
@@ -61,6 +69,8 @@ def check_linear(system: System, loop: LinearLoop, witness: Witness) -> Outcome:
     traces = {}
     try:
         parts = cells(system.parameters, witness)
+        if len(parts) * len(loop.rates) ** 2 > _MOST_ENTRIES:
+            raise Refused(REASONS["ranges"])
         found = [bands(Matrices.of(system, loop, box), leaf, len(parts)) for box, leaf in parts]
         for limit in system.limits:
             reaches[limit.name] = hull(reach(cell[limit.name]) for cell in found)
@@ -86,8 +96,8 @@ def bands(matrices: Matrices, witness: Witness, cell_count: int = 1) -> dict[str
         march = March(matrices.a, matrices.inputs, matrices.start, witness["march"], shares)
         moving = {name: march.band(row) for name, row in rows.items()}
     elif witness["response"] and len(matrices.a) <= MOST_RANGED_STATES:
-        most_steps = min(MOST_RANGED_WORK // (len(matrices.a) ** 2 * cell_count), 200_000)
-        moving = _ranged(matrices, Response(matrices.a, witness["response"], most_steps))
+        steps = matrices.most_steps(cell_count)
+        moving = _ranged(matrices, Response(matrices.a, witness["response"], steps))
     else:
         raise Refused(reason(witness, "unstable"))
     return {
@@ -112,7 +122,7 @@ def _ranged(matrices: Matrices, response: Response) -> dict[str, Band]:
     inputs = [(column, [(u.radius, None)]) for column, u in matrices.inputs if u.radius]
     start = [side - at for side, at in zip(matrices.start, rest, strict=True)]
     motion = Motion(response, start, [*inputs, (left, [(Fraction(1), None)])])
-    times = [float(ticks * response.tick) for ticks in response.ticks]
+    times = [float(ball(ticks * response.tick)) for ticks in response.ticks]
     found = {}
     for name, (row, _) in matrices.outputs.items():
         (above, below), level = motion.bounds(row), dot(row, rest)

@@ -19,8 +19,11 @@ Column = Sequence[Interval]
 
 _BATCH = 8  # Steps between two looks at the bend.
 _MOST_DOUBLINGS = 64
-_MOST_STEPS = 1_000_000  # For all outputs together, and fewer for a large loop:
-_MOST_WORK = 3 * 10**10  # steps times the square of the size.
+
+
+def step_budget(size: int) -> int:
+    """The steps for all outputs together. Each costs about the square of the size."""
+    return min(1_000_000, 3 * 10**10 // size**2)
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class March:
             witness.refuse("a positive tick and tolerance")
         self.bits = bits = witness["bits"].integer(20, 100)
         self.rounding = _unit(bits) * n  # What cutting a row or a matrix to whole numbers can add.
-        self.most_steps = min(_MOST_STEPS, _MOST_WORK // n**2) // outputs
+        self.most_steps = step_budget(n) // outputs
         metric = arb_mat([[ball(x) for x in row] for row in witness["metric"].matrix(n, n)])
         try:
             self.inverse = metric.inv()

@@ -74,7 +74,7 @@ class System:
         self.parameters = {name: values[name] for name in model.parameters}
         self.disturbances = {name: values[f"disturbances.{name}"] for name in model.disturbances}
         self.bands = {name: values[f"governor.references.{name}"] for name in model.references}
-        self.limits = []
+        self.limits, self._written = [], design.model["limits"]
         for name, output in model.limits.items():
             low, high = f"limits.{name}.low", f"limits.{name}.high"
             ends = {"low": values[low].high} if low in values else {}
@@ -150,12 +150,16 @@ class System:
         guarantees = tuple(
             Guarantee(
                 f"limit.{limit.name}",
-                f"{_between(limit)} at all times.",
+                f"{_between(limit)} at all times{self._meaning(limit)}.",
                 (*(obligation.id for obligation in shared), f"safety.{limit.name}"),
             )
             for limit in self.limits
         )
         return Contract("loop", (*assumptions, *more), guarantees)
+
+    def _meaning(self, limit: Limit) -> str:
+        written = self._written[limit.name]
+        return "" if written == limit.name else f", where {limit.name} is {written}"
 
 
 def _between(limit: Limit) -> str:

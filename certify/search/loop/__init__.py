@@ -23,7 +23,7 @@ def search_loop(design: Design, solver: str) -> dict[str, Any]:
 
         from certify.search.loop.governed import search_governed
         from certify.search.loop.nonlinear import search_sets
-        from certify.search.loop.squares import Prover
+        from certify.search.loop.prover import Prover
 
         prover = Prover(solver, clock)
         return search_governed(system, prover) if system.bands else search_sets(system, {}, prover)

@@ -23,6 +23,7 @@ Box = tuple[Array, Array]
 
 INSTANT = 2.0**-30  # Of a run's length.
 _DECAYS = 10.0  # A stable loop is followed until its slowest mode has shrunk by e to this power.
+_MOST_UNSTABLE = 40_000  # Steps of a linear loop that never settles.
 _MOST_SWITCHES = 300  # Of a nonlinear run, each of which restarts the integrator.
 
 
@@ -46,7 +47,7 @@ def points(box: Mapping[str, Interval], most: int) -> list[dict[str, float]]:
 def linear_worst(
     a: Array, b: Array, c: Array, start: Box, inputs: Box, end: float, most_steps: int
 ) -> tuple[float, Run]:
-    """The greatest c·x(t) of ẋ = A x + B·(u, 1), which is Σ max over u of c·e^{As}Γ·u plus the start's.
+    """The greatest c·x(t) of ẋ = A x + B·(u, 1): each step's u follows the sign of c·e^{As}·Γ.
 
     An unstable loop is followed until c·x is well past `end`.
     """
@@ -58,22 +59,25 @@ def linear_worst(
     jump = cache(lambda power: flow(a, b, 2.0**power))
     row, power, forced = c, math.frexp(0.002 / fastest)[1], 0.0
     times, values, chosen = [0.0], [np.maximum(c * start[0], c * start[1]).sum()], []
-    for step in range(most_steps):
+    largest = size = 0.0
+    for step in range(most_steps if stable else min(most_steps, _MOST_UNSTABLE)):
         if step % 8 == 0:
             ringing = np.linalg.norm(row @ a @ a * scale) * 4.0 ** (power + 1)
-            power += bool(
-                ringing <= 0.01 * np.linalg.norm(row * scale) and 2.0**power < times[-1] / 100
-            )
+            largest = max(largest, size := float(np.linalg.norm(row * scale)))
+            power += bool(ringing <= 0.03 * size and 2.0**power < times[-1] / 100)
         moved = row @ jump(power)
         row, gains = moved[: len(a)], moved[len(a) :]
         pushes = np.where(gains > 0, high, low)
-        forced += gains @ pushes
+        forced += float(gains @ pushes)
         if not np.isfinite(value := forced + np.maximum(row * start[0], row * start[1]).sum()):
             break
         chosen.append(pushes[:-1])
         times.append(times[-1] + 2.0**power)
         values.append(value)
-        if times[-1] * decay > _DECAYS if stable else value > end + max(abs(end), end - values[0]):
+        settled = times[-1] * decay > _DECAYS and size < 1e-3 * largest
+        if times[-1] * fastest > 1e15:
+            break
+        if settled if stable else value > end + max(abs(end), end - values[0]):
             break
     # The first time that comes close to the peak keeps the run short.
     peak = max(values)
@@ -143,7 +147,9 @@ class Adversary:
         if not self._steady:
             for start, value in product(corners(self.start, 16), corners(self.inputs, 2)):
                 run = Run(self.constants, start, np.array([0, self.horizon]), value[None])
-                self._steady.append((run, self.path(run)))
+                self._steady.append((run, path := self.path(run)))
+                if not path.whole and sum(not p.whole for _, p in self._steady) > 2:
+                    break
         return self._steady
 
     def worst(self, output: int, sign: int, end: float, rounds: int) -> tuple[float, Run]:
@@ -177,9 +183,11 @@ class Adversary:
         room = end - sign * self.outputs(*at)[output]
         b = np.column_stack([self.b, drift])
         _, run = linear_worst(self.a, b, row, start, self.inputs, room, 3000)
-        kept = run.times[-_MOST_SWITCHES - 1 :]
+        recent = np.searchsorted(run.times[1:], run.times[-1] - 2 * self.horizon)
+        first = max(int(recent), len(run.inputs) - _MOST_SWITCHES)
+        times = (run.times[first:] - run.times[-1]).clip(min=-2 * self.horizon)
         corner = np.clip(run.start + self.rest, *self.start)
-        guess = Run(self.constants, corner, kept - kept[0], run.inputs[-_MOST_SWITCHES:])
+        guess = Run(self.constants, corner, times - times[0], run.inputs[first:])
         return guess.until(guess.times[-1] * 1.05)
 
     def _climb(

@@ -10,11 +10,13 @@ class TimeUp(Exception):
 
 
 class Clock:
+    """It counts processor time, so a busy machine does not change a verdict."""
+
     def __init__(self, seconds: float) -> None:
-        self.end = time.monotonic() + seconds
+        self.end = time.process_time() + seconds
 
     def left(self) -> float:
         """The seconds that remain. Raises TimeUp if there are none."""
-        if (seconds := self.end - time.monotonic()) <= 0:
+        if (seconds := self.end - time.process_time()) <= 0:
             raise TimeUp
         return seconds

@@ -14,7 +14,7 @@ from certify.interval import Interval
 from certify.rounding import rounded
 from certify.search.loop.levels import Levels, narrow, region_on
 from certify.search.loop.plant import Function
-from certify.search.loop.squares import Prover
+from certify.search.loop.prover import Prover
 from certify.search.response import Array
 
 _LENGTHS = np.geomspace(1e-9, 1e9, 1200)

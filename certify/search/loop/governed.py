@@ -25,7 +25,8 @@ from certify.search.loop.fixed import fixed_levels
 from certify.search.loop.levels import Levels, narrow, region_on, terms_of
 from certify.search.loop.nonlinear import MOST_STATES, degrees, search_sets
 from certify.search.loop.plant import Function, ends
-from certify.search.loop.squares import Program, Prover, TooLarge, monomials
+from certify.search.loop.prover import Prover
+from certify.search.loop.squares import Program, TooLarge, monomials
 from certify.search.loop.synthesis import Synthesis, combine
 from certify.search.response import Array
 
@@ -50,13 +51,13 @@ def search_governed(system: System, prover: Prover) -> dict[str, Any]:
 
 
 def _extent(system: System) -> Array | None:
-    """A half-width for each error: the linearised loop's ellipsoid, as large as the limits let it."""
+    """Half-widths of the linearised loop's ellipsoid, as large as the limits let it be."""
     model, n = system.model, len(system.rates)
     constants = {**system.parameters, **system.bands}
     groups = list(system.rates), model.disturbances, list(constants)
     rates = Function(list(system.rates.values()), *groups)
     outputs = Function([limit.output for limit in system.limits], *groups)
-    rest = Function(list(model.equilibrium[name] for name in system.rates), *groups)
+    rest = Function([model.equilibrium[name] for name in system.rates], *groups)
     low, high = ends(system.disturbances)
     extents = []
     for point in points(constants, 8):
@@ -157,7 +158,7 @@ def _with_thresholds(levels: Levels) -> dict[str, Any]:
 
 
 def _fit(levels: Levels, claim: Claim) -> Polynomial:
-    """A polynomial in v below V on the violating set, as high as can be at its lowest and on average."""
+    """A polynomial in v below V on the violating set, high at its lowest and on average."""
     region, space, cap = levels.region, levels.region.space, rational(levels.cap)
     count = len(region.moving)
     powers = monomials(space.size, region.moving, 4 if len(region.states) + count <= 4 else 2)
@@ -169,6 +170,6 @@ def _fit(levels: Levels, claim: Claim) -> Polynomial:
     program.require(form, claim.given)
     useful = cp.minimum(at @ weights, 1.02)
     objective = 1e-4 * cp.norm1(weights) - 10 * cp.min(useful) - cp.sum(useful) / len(at)
-    if not levels.prover.minimise(objective, program.constraints):
+    if not levels.prover.minimise(objective, program.constraints()):
         return space.ring.constant(0)
     return combine(basis, (weights.value - 1e-5 * np.eye(len(basis))[0]) * float(cap))

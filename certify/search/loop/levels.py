@@ -13,7 +13,8 @@ from certify.check.loop.sublevel import Region
 from certify.check.loop.system import System
 from certify.interval import Interval
 from certify.rounding import exact_text, rounded
-from certify.search.loop.squares import Prover, magnitude
+from certify.search.loop.prover import Prover
+from certify.search.loop.squares import magnitude
 from certify.search.response import Array
 
 _FIT = 2e-3  # The share of a rate that the remainders of its functions may make up.
@@ -54,9 +55,9 @@ def terms_of(polynomial: Polynomial, variables: Sequence[int]) -> list[Any]:
 def narrow(
     good: Fraction, bad: Fraction, test: Callable[[Fraction], bool], rounds: int
 ) -> Fraction:
-    """The last level that passes, bisecting by ratio from a good one towards a bad one."""
+    """The last level that passes, bisecting its root from a good one towards a bad one."""
     for _ in range(rounds):
-        trial = rounded(float(good) ** 0.5 * float(bad) ** 0.5, "nearest", 5)
+        trial = rounded((float(good) ** 0.5 + float(bad) ** 0.5) ** 2 / 4, "nearest", 5)
         if not min(good, bad) < trial < max(good, bad):
             break
         good, bad = (trial, bad) if test(trial) else (good, trial)

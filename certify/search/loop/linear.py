@@ -10,7 +10,8 @@ from scipy.linalg import matrix_balance, solve_continuous_lyapunov
 
 from certify.check.cells import Values
 from certify.check.exact import Refused
-from certify.check.loop.linear import MOST_RANGED_STATES, MOST_RANGED_WORK, Matrices, bands, reach
+from certify.check.loop.linear import MOST_RANGED_STATES, Matrices, bands, reach
+from certify.check.loop.march import step_budget
 from certify.check.loop.system import System
 from certify.check.witness import Witness
 from certify.search.cells import search_cells
@@ -23,7 +24,9 @@ _RATE_SHARES = (0.9, 0.5, 0.15, 0.03)  # Of the slowest pole's decay.
 _BLURS = (1e-6, 1e-3, 1.0)  # Added to the Gramians' sources, to keep them well conditioned.
 _STEPS = 25_000  # To aim for, by output.
 _FINEST = 1e-3
+_LOSS = 2e-3  # Of a margin, to the width of the enclosure.
 _MOST_CELLS = 64
+_POLISH = 6  # Cells that are spent on the margin of a verdict that is plain.
 _FAILED = -1e6
 
 
@@ -38,24 +41,26 @@ def search_linear(system: System, loop: LinearLoop, clock: Clock) -> dict[str, A
             matrices = Matrices.of(system, loop, box)
             if not matrices.a:
                 return {}, _score(system, matrices, {})
-            if any(not box[name].is_point for name in ranged) and _is_small(matrices):
-                leaf = {"response": search_response(matrices.a, most_steps=_most_steps(matrices))}
+            if all(box[name].is_point for name in ranged):
+                return _march(system, matrices, clock, judge=bool(ranged))
+            if _is_small(matrices):
+                steps = min(matrices.most_steps(_MOST_CELLS), 30_000)
+                leaf = {"response": search_response(matrices.a, most_steps=steps)}
                 return leaf, _score(system, matrices, leaf)
-            return _march(system, matrices, clock, judge=bool(ranged))
+            leaf, score = _march(system, matrices, clock, judge=True)
+            return ({"reason": "ranges"} if leaf and score == _FAILED else leaf), score
         except Refused:
             return {}, _FAILED
         except TimeUp:
             return {"reason": "time"}, _FAILED
 
-    return search_cells(system.parameters, ranged, attempt, _MOST_CELLS, system.model.seconds)
+    return search_cells(
+        system.parameters, ranged, attempt, _MOST_CELLS, system.model.seconds, _POLISH
+    )
 
 
 def _is_small(matrices: Matrices) -> bool:
     return len(matrices.a) <= MOST_RANGED_STATES
-
-
-def _most_steps(matrices: Matrices) -> int:
-    return min(MOST_RANGED_WORK // (len(matrices.a) ** 2 * _MOST_CELLS), 30_000)
 
 
 def _score(system: System, matrices: Matrices, leaf: dict[str, Any]) -> float:
@@ -64,7 +69,7 @@ def _score(system: System, matrices: Matrices, leaf: dict[str, Any]) -> float:
         margin = min(limit.margin(reach(found[limit.name])) for limit in system.limits)
     except Refused:
         return _FAILED
-    return float(max(margin, _FAILED))
+    return float(margin) if margin > _FAILED else _FAILED
 
 
 def _march(
@@ -79,19 +84,27 @@ def _march(
         return {}, _FAILED
     metric, norm = found
     ringing = float((np.abs(poles) / -poles.real).max())
-    tolerance = float(np.clip((20 * ringing / _STEPS) ** 2, _FINEST, 0.2))
+    steps = min(_STEPS, step_budget(len(a)) // (3 * len(matrices.outputs)) + 1)
+    tolerance = float(np.clip((20 * max(ringing, 4) / steps) ** 2, _FINEST, 0.2))
     march = {
         "metric": [texts(row, 15) for row in metric],
-        "tick": texts([0.1 * tolerance**0.5 / norm], 2)[0],
+        "tick": texts([0.002 / norm], 2)[0],
         "bits": 60 if len(a) > 60 and fastest < 1e5 * slowest else 100,  # 60 fit a machine word.
     }
-    leaf = {"march": {**march, "tolerance": texts([tolerance], 2)[0]}}
-    if not (judge or (_is_small(matrices) and ringing < 50)):
-        return leaf, 1.0
-    if -0.5 < (score := _score(system, matrices, leaf)) <= 0 and ringing < 50:
-        leaf = {"march": {**march, "tolerance": texts([tolerance / 50], 2)[0]}}
-        score = _score(system, matrices, leaf)
-    return leaf, score
+
+    def attempt(share: float, judge: bool = True) -> tuple[dict[str, Any], float]:
+        clock.left()
+        leaf = {"march": {**march, "tolerance": texts([tolerance * share], 2)[0]}}
+        return leaf, _score(system, matrices, leaf) if judge else 1.0
+
+    if tolerance > _FINEST:  # The loop rings for too long to be tried more than once.
+        return attempt(1, judge)
+    # The loss is in proportion to the tolerance, so two quick tries tell how fine it must be.
+    rough, (_, score) = attempt(40)[1], attempt(10)
+    loss = abs(score - rough) / 30
+    aim = min(_LOSS, max(abs(score + 10 * loss) / 3, _LOSS / 20))
+    share = float(np.clip(aim / (loss + 1e-12), 0.01, 1))
+    return attempt(share, judge=False)[0], score + (10 - share) * loss
 
 
 def _coordinates(

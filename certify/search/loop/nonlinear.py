@@ -22,11 +22,13 @@ from certify.search.loop.clock import TimeUp
 from certify.search.loop.fixed import fixed_levels
 from certify.search.loop.levels import Levels, region_on
 from certify.search.loop.plant import floats
-from certify.search.loop.squares import MOST_BASIS, Prover, TooLarge
+from certify.search.loop.prover import Prover
+from certify.search.loop.squares import MOST_BASIS, TooLarge
 from certify.search.loop.synthesis import Synthesis
 from certify.search.response import Array
 
 MOST_STATES = 12
+_REWARD = 0.2  # The first set gives up a little of its margin for a lower ISS level.
 _WIDTHS = (2.5, 1.4, 6.0)  # Of the region, relative to what simulated runs cover.
 
 
@@ -43,12 +45,13 @@ class Survey:
         model, n = system.model, len(system.rates)
         errors = [Symbol(name) - model.equilibrium.get(name, 0) for name in model.rates]
         outputs = [*errors, *model.limits.values()]
-        rows, centres = [], []
+        rows: list[Array] = []
+        centres = []
         self.diverges = False
         for constants in points({**system.parameters, **references}, 4):
             adversary = Adversary(system, outputs, constants, prover.clock)
             paths = [path for _, path in adversary.steady()]
-            if not rows:
+            if not rows and all(path.whole for path in paths):
                 for index in range(n):
                     runs = (adversary.worst(index, sign, np.inf, 0)[1] for sign in (1, -1))
                     paths += map(adversary.path, runs)
@@ -113,7 +116,7 @@ class _Search:
                 if self._attempt(region, survey.centre, degree, wanted):
                     regions.sort(key=lambda other: other is not region)
                     break
-            alone = self._open(survey) if self.found and len(wanted) > 1 else []
+            alone = self._open(survey) if self.found and (len(wanted) > 1 or degree == 2) else []
             for limit in alone[:MOST_SETS]:
                 if limit in self._open(survey):
                     self._attempt(regions[0], survey.centre, degree, [limit])
@@ -123,7 +126,7 @@ class _Search:
 
     def _regions(self, survey: Survey) -> Iterator[Region]:
         """Each is shrunk, side by side, until the equations are defined on all of it."""
-        seen = []
+        seen: list[Array] = []
         for width in _WIDTHS:
             for share in (1.0, 0.6, 0.3, 0.1):
                 extent = survey.radius * (1 + (width - 1) * share)
@@ -164,7 +167,9 @@ class _Search:
         scaled = (centre - [float(s.mid) for s in sides]) / [float(s.radius) for s in sides]
         # An end that the centre itself breaks cannot shape the set.
         ends = [(x, side) for x in limits for side in x.ends if _inside(region, scaled, x, side)]
-        synthesis = Synthesis(region, scaled, degree, ends, self.prover)
+        synthesis = Synthesis(
+            region, scaled, degree, ends, self.prover, reward=0.0 if self.found else _REWARD
+        )
         small = len(synthesis.basis) <= 30
         candidate = synthesis.best(8 if small else 4, 0.0 if degree == 2 else 0.9)
         if not (candidate and candidate.falls):
@@ -173,7 +178,7 @@ class _Search:
         level = max(rounded(candidate.level, "up", 5), levels.start())
         if not (levels.falls(level, level) and (rim := levels.rim()) > level):
             return False
-        levels.lower_floor(7 if small else 3)
+        levels.lower_floor(5 if small else 3)
         self._keep(levels.set_witness(level))
         return candidate.level < 1 or rim > level * Fraction(103, 100)
 

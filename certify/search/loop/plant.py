@@ -1,4 +1,4 @@
-"""A loop in floating point: its equations, and its motion under inputs that are straight by pieces."""
+"""A loop in floating point: its equations, and its motion under given inputs."""
 
 from __future__ import annotations
 
@@ -23,6 +23,7 @@ Rates = Callable[[Array, Array], Array]  # Of the state and the inputs.
 
 _SAMPLES = 400
 _MOST_STEPS = 20_000
+_MOST_CRAWL = 200
 _SMALL = 30  # States.
 _NUDGE = 1e-30
 
@@ -103,7 +104,8 @@ class Function:
         values = self._call(*(entry for group in groups for entry in group))
         if np.ndim(groups[0]) > 1:
             values = np.broadcast_arrays(groups[0][0], *values)[1:]
-        return np.array(values) * 1.0
+        result: Array = np.array(values) * 1.0
+        return result
 
     def slopes(self, index: int, *groups: Any) -> Array:
         """The Jacobian in one group, by complex steps: (sample, expression, variable)."""
@@ -145,9 +147,10 @@ def _steps(
     if last <= first or not np.isfinite(field(first, state)).all():
         return
     try:
-        solver = begin(field, first, state, last)
+        solver, crawl = begin(field, first, state, last), 0
         while solver.status == "running" and not solver.step():
-            if not (np.abs(solver.y) < 1e9 * (scale + np.abs(state))).all():
+            crawl += solver.step_size < 1e-8 * (last - first)  # As at a pole of the equations.
+            if crawl > _MOST_CRAWL or not (np.abs(solver.y) < 1e9 * (scale + np.abs(state))).all():
                 return
             yield solver
     except ValueError:  # An implicit method refuses a Jacobian that is not finite.

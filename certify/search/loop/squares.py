@@ -1,4 +1,4 @@
-"""Sum-of-squares programs on [−1, 1]ᵐ, and the proofs that `check.loop.squares` reads."""
+"""Sum-of-squares programs on [−1, 1]ᵐ."""
 
 from __future__ import annotations
 
@@ -13,29 +13,26 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import csr_array
 
-from certify.check.exact import fraction, rational
-from certify.check.loop.space import Polynomial, Space, least
+from certify.check.exact import fraction
+from certify.check.loop.space import Polynomial, Space
 from certify.check.loop.squares import (
     MOST_CORNERS,
     MOST_POWER,
-    Claim,
     conditions,
     corners,
     is_affine,
 )
-from certify.check.witness import Witness
-from certify.search.loop.clock import Clock
 from certify.search.loop.plant import Powers, floats
-from certify.search.sdp import solve, texts
 
+Terms = dict[Powers, float]
+Cell = tuple[float, int, int]  # A value, its row and its column.
 # Σ polynomials·unknowns, where the unknowns are a cvxpy vector or known numbers.
 Form = Sequence[tuple[Sequence[Polynomial], Any]]
 
 MOST_BASIS = 56  # An interior-point step costs about the sixth power of this.
 _FAINT = 2e-4  # A variable with less than this share of a polynomial is left to the residual.
-_BITS = 40
 
 
 class TooLarge(Exception):
@@ -55,13 +52,13 @@ def magnitude(polynomial: Polynomial) -> Fraction:
 def splittable(
     space: Space, polynomials: Sequence[Polynomial], given: Sequence[Polynomial], first: int
 ) -> list[int]:
-    """The weightiest variables, from `first` on, at whose ends alone the polynomials need be tried."""
+    """The weightiest variables, from `first` on, whose ends alone need be tried."""
     shares = _shares(map(floats, polynomials))
     usable = [i for i in shares if i >= first and is_affine(i, polynomials, given)]
     return sorted(usable, key=lambda i: -shares[i])[:MOST_CORNERS]
 
 
-def _shares(polynomials: Iterable[dict[Powers, float]]) -> dict[int, float]:
+def _shares(polynomials: Iterable[Terms]) -> dict[int, float]:
     """For each variable that matters, its greatest share of a polynomial."""
     shares: dict[int, float] = defaultdict(float)
     for terms in filter(None, polynomials):
@@ -72,21 +69,32 @@ def _shares(polynomials: Iterable[dict[Powers, float]]) -> dict[int, float]:
 
 
 @dataclass(frozen=True)
-class _Square:
+class Square:
+    """σ·g/scale, where g is condition number `on` and σ = basisᵀ·Gram·basis."""
+
     on: int
     basis: list[Powers]
-    gram: Any
     scale: float
+    places: Any  # Of each entry of the Gram matrix among the program's unknowns.
 
 
 class Program:
-    """The first `states` variables of the space are states."""
+    """The first `states` variables of the space are states.
+
+    All requirements share one sparse system, since cvxpy takes long over many small ones.
+    """
 
     def __init__(self, space: Space, states: int) -> None:
         self.space, self.states = space, states
-        self.constraints: list[Any] = []
         self.split: list[int] = []  # With `squares`, of the last requirement.
-        self.squares: list[list[_Square]] = []
+        self.squares: list[list[Square]] = []
+        self.entries: Any = None  # Of all Gram matrices, once `constraints` has been called.
+        self._count = 0
+        self._places: dict[int, list[Any]] = defaultdict(list)  # By size.
+        self._grams: list[Cell] = []
+        self._cells: dict[int, tuple[Any, list[Cell]]] = {}  # By identity of a form's unknowns.
+        self._constants: list[int] = []  # For each row, the row of its identity's constant term.
+        self._loose: list[int] = []  # Rows that no square reaches.
 
     def require(self, form: Form, given: Sequence[Polynomial] = (), boxed: bool = True) -> None:
         """The form is 0 or more where the given polynomials are. Unless `boxed`, for all states."""
@@ -98,49 +106,75 @@ class Program:
         ]
 
     def _match(
-        self,
-        form: Sequence[tuple[list[dict[Powers, float]], Any]],
-        given: Sequence[Polynomial],
-        boxed: bool,
-    ) -> list[_Square]:
-        """Equate coefficients. Terms that no square reaches are paid for by their size."""
-        every = [terms for polynomials, _ in form for terms in polynomials]
+        self, form: Sequence[tuple[list[Terms], Any]], given: Sequence[Polynomial], boxed: bool
+    ) -> list[Square]:
+        """One row for each monomial of the form less its squares."""
         weights = [floats(weight) for weight in conditions(self.space, given)]
-        active = sorted(_shares([*every, *weights[1 : 1 + len(given)]]))
-        bases = self._bases([*every, *weights[1 : 1 + len(given)]], active)
+        every = [*(t for polynomials, _ in form for t in polynomials), *weights[1 : 1 + len(given)]]
+        active = sorted(_shares(every))
+        bases = self._bases(every, active)
         on_box = [1 + len(given) + i for i in active if boxed or i >= self.states]
 
-        rows: dict[Powers, int] = defaultdict(lambda: len(rows))
-        rows[(0,) * self.space.size]  # The constant term is row 0.
-        squares, parts = [], []
-        for on in (*range(1 + len(given)), *on_box):
-            scale = max(map(abs, weights[on].values()), default=1.0)
-            weight = {m: c / scale for m, c in weights[on].items() if abs(c) > 1e-12 * scale}
-            if basis := bases(weight):
-                size = len(basis)
-                gram = (
-                    cp.Variable((size, size), PSD=True)
-                    if size > 1
-                    else cp.Variable((1, 1), nonneg=True)
-                )
-                products = [tuple(map(add, a, b)) for a in basis for b in basis]
-                columns = [{tuple(map(add, p, m)): -c for m, c in weight.items()} for p in products]
-                parts.append((_entries(columns, rows), len(columns), cp.vec(gram, order="C")))
-                squares.append(_Square(on, basis, gram, scale))
-                if not on:
-                    reached = len(rows)
-        parts += [(_entries(columns, rows), len(columns), unknowns) for columns, unknowns in form]
-        residual = sum(
-            coo_array(entries, shape=(len(rows), width)).tocsr() @ unknowns
-            for entries, width, unknowns in parts
-        )
-        paid = cp.norm1(residual[reached:]) if len(rows) > reached else 0
-        self.constraints.append(residual[0] >= paid)
-        if reached > 1:
-            self.constraints.append(residual[1:reached] == 0)
+        first = len(self._constants)
+        rows: dict[Powers, int] = defaultdict(lambda: first + len(rows))
+        squares = [self._square(0, weights[0], bases(weights[0]), rows)]
+        reached = len(rows)
+        for on in (*range(1, 1 + len(given)), *on_box):
+            if basis := bases(weights[on]):
+                squares.append(self._square(on, weights[on], basis, rows))
+        for columns, unknowns in form:
+            cells = self._cells.setdefault(id(unknowns), (unknowns, []))[1]
+            cells += [(c, rows[m], j) for j, terms in enumerate(columns) for m, c in terms.items()]
+        self._constants += [first] * len(rows)
+        self._loose += range(first + reached, first + len(rows))
         return squares
 
-    def _bases(self, polynomials: list[dict[Powers, float]], active: list[int]) -> Any:
+    def _square(
+        self, on: int, weight: Terms, basis: list[Powers], rows: dict[Powers, int]
+    ) -> Square:
+        scale = max(map(abs, weight.values()), default=1.0)
+        places = np.zeros((len(basis), len(basis)), dtype=int)
+        for i, j in combinations_with_replacement(range(len(basis)), 2):
+            places[i, j] = places[j, i] = place = self._count
+            self._count += 1
+            product, factor = tuple(map(add, basis[i], basis[j])), -(1 + (i != j)) / scale
+            self._grams += [
+                (c * factor, rows[tuple(map(add, product, m))], place) for m, c in weight.items()
+            ]
+        self._places[len(basis)].append(places)
+        return Square(on, basis, scale, places)
+
+    def constraints(self) -> list[Any]:
+        """Coefficients match. What no square reaches is paid for from the constant term."""
+        self.entries = entries = cp.Variable(self._count)
+        height = len(self._constants)
+        parts = []
+        for unknowns, cells in ((entries, self._grams), *self._cells.values()):
+            values, i, j = np.array(cells).reshape(-1, 3).T
+            shape = height, unknowns.size
+            parts.append((csr_array((values, (i.astype(int), j.astype(int))), shape), unknowns))
+
+        def residual(rows: Any) -> Any:
+            return sum(matrix[rows] @ unknowns for matrix, unknowns in parts)
+
+        constants, owners = np.unique(self._constants, return_inverse=True)
+        paid = 0
+        if loose := self._loose:
+            ones = np.ones(len(loose)), (owners[loose], np.arange(len(loose)))
+            paid = csr_array(ones, (len(constants), len(loose))) @ cp.abs(residual(loose))
+        found = [residual(constants) >= paid]
+        if len(matched := np.setdiff1d(np.arange(height), [*constants, *loose])):
+            found.append(residual(matched) == 0)
+        for size, places in self._places.items():
+            flat = np.ravel(places)
+            pick = csr_array(
+                (np.ones(len(flat)), (np.arange(len(flat)), flat)), (len(flat), self._count)
+            )
+            grams = cp.reshape(pick @ entries, (len(places), size, size), order="C")
+            found.append(cp.PSD(grams) if size > 1 else grams >= 0)
+        return found
+
+    def _bases(self, polynomials: list[Terms], active: list[int]) -> Any:
         """For each weight g, the monomials m for which g·m² stays within the degrees that occur."""
         others = [i for i in active if i >= self.states]
         groups = [active, [i for i in active if i < self.states], others, *([i] for i in others)]
@@ -163,64 +197,6 @@ class Program:
         return lambda weight: within([c - h for c, h in zip(caps, halves(weight), strict=True)])
 
 
-def _weighty(terms: dict[Powers, float]) -> list[Powers]:
+def _weighty(terms: Terms) -> list[Powers]:
     floor = 1e-6 * max(map(abs, terms.values()), default=0)
     return [powers for powers, coefficient in terms.items() if abs(coefficient) > floor]
-
-
-def _entries(columns: Sequence[dict[Powers, float]], rows: dict[Powers, int]) -> Any:
-    cells = [(c, rows[m], j) for j, terms in enumerate(columns) for m, c in terms.items()]
-    values, i, j = np.array(cells).reshape(-1, 3).T
-    return values, (i.astype(int), j.astype(int))
-
-
-@dataclass(frozen=True)
-class Prover:
-    solver: str
-    clock: Clock
-
-    def minimise(self, objective: Any, constraints: list[Any]) -> bool:
-        problem = cp.Problem(cp.Minimize(objective), constraints)
-        return solve(problem, self.solver, self.clock.left())
-
-    def prove(self, claim: Claim, states: int, enough: float = 10.0) -> tuple[Any, Fraction]:
-        """A proof, and the lower bound that the checker takes from it.
-
-        The bound is not pushed past `enough` times the size of the quantity.
-        """
-        space, top = claim.space, claim.quantity.top
-        plain = None, claim.floor(Witness(None))
-        bottom = space.expand(claim.quantity.bottom)
-        if top.is_constant() and bottom.is_constant():
-            return plain
-        # The constant part is taken out, so that a small swing about a large level is resolved.
-        level = least(top.subs(dict.fromkeys(range(space.size), 0)))
-        swing = top - bottom * rational(level)
-        exponent = math.frexp(magnitude(swing))[1]
-        value, program = cp.Variable(1), Program(space, states)
-        scaled = swing / rational(Fraction(2) ** exponent)
-        program.require([([scaled], np.ones(1)), ([-bottom], value)], claim.given)
-        # The small price on the squares keeps them bounded where two conditions cancel.
-        price = 1e-8 * sum(cp.trace(square.gram) for case in program.squares for square in case)
-        if not self.minimise(price - value[0], [*program.constraints, value <= enough]):
-            return plain
-        proof = {
-            "value": texts([float(level) + float(value.value[0]) * 2.0**exponent], 17)[0],
-            "split": program.split,
-            "corners": [[_term(square, exponent) for square in case] for case in program.squares],
-        }
-        return max(plain, (proof, claim.floor(Witness(proof))), key=lambda found: found[1])
-
-
-def _term(square: _Square, exponent: int) -> dict[str, Any]:
-    """The Gram matrix as 2^exponent·RᵀR, with R in whole numbers."""
-    sizes, vectors = np.linalg.eigh(square.gram.value)
-    kept = sizes > 1e-11
-    rows = (vectors[:, kept] * np.sqrt(sizes[kept] / square.scale)).T
-    shift = _BITS - math.frexp(np.abs(rows).max(initial=0))[1]
-    return {
-        "on": square.on,
-        "basis": [list(powers) for powers in square.basis],
-        "rows": np.rint(rows * 2.0**shift).astype(np.int64).tolist(),
-        "exponent": exponent - 2 * shift,
-    }

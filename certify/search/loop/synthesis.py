@@ -21,12 +21,12 @@ from certify.check.loop.sublevel import Region
 from certify.check.loop.system import Limit
 from certify.rounding import rounded
 from certify.search.loop.plant import floats
-from certify.search.loop.squares import Program, Prover, magnitude, monomials, splittable
+from certify.search.loop.prover import Prover
+from certify.search.loop.squares import Program, magnitude, monomials, splittable
 from certify.search.response import Array
 
 _MARGIN = Fraction(1, 1000)  # On V̇, relative to the level and the slowest rate.
 _PENALTY = 300.0
-_REWARD = 0.03
 _SHARES = (0.8, 0.2, 3.0)  # First values of λ, relative to the slowest rate.
 
 
@@ -54,8 +54,10 @@ class Synthesis:
         ends: Sequence[tuple[Limit, str]],
         prover: Prover,
         governed: bool = False,
+        reward: float = 0.0,
     ) -> None:
         self.region, self.centre, self.prover, self.governed = region, centre, prover, governed
+        self.reward = reward
         self.space = space = region.space
         self.powers = monomials(space.size, region.states, degree)
         self.basis = [space.ring.term(1, powers) for powers in self.powers]
@@ -126,29 +128,34 @@ class Synthesis:
         # A reward for falling fast at the level makes V fall at lower levels too.
         haste = cp.Variable(1, nonneg=True)
         form.append(([-self.bottom], haste))
-        program.constraints.append(haste <= (0 if self.governed else level))
+        plain = [haste <= (level if self.reward else 0)]
         move = cp.Variable(len(self.shapes))
         if near:
             gap = _exact(near.level) - near.function
             form.append(([shape * gap for shape in self.shapes], move))
-            program.constraints.append(cp.abs(move) <= trust * float(magnitude(multiplier)))
+            plain.append(cp.abs(move) <= trust * float(magnitude(multiplier)))
             if self.governed:
                 program.require([([multiplier], np.ones(1)), (self.shapes, move)])
         program.require(form)
-        cost = level[0] + _PENALTY * slack[0] - _REWARD * haste[0] + self._shape(program, v, level)
-        if not self.prover.minimise(cost, program.constraints):
+        cost = (
+            level[0]
+            + _PENALTY * slack[0]
+            - self.reward * haste[0]
+            + self._shape(program, plain, v, level)
+        )
+        if not self.prover.minimise(cost, [*plain, *program.constraints()]):
             return None
         if near:
             multiplier = multiplier + combine(self.shapes, move.value)
         found = float(level.value[0]), float(slack.value[0]), float(cost.value)
         return Candidate(combine(self.basis, v.value), multiplier, *found)
 
-    def _shape(self, program: Program, v: Any, level: Any) -> Any:
+    def _shape(self, program: Program, plain: list[Any], v: Any, level: Any) -> Any:
         """V is 0 at the centre, low at the start, and high past the limits and on the faces."""
         rim = cp.Variable(1)
-        program.constraints += [self._at(self.centre[None]) @ v == 0, level >= 0.002]
-        program.constraints += [rim >= 1.02 * level, rim >= (1.05 if self.governed else 0.5)]
-        program.require([(self.basis, v), ([self.one], level / 4)], boxed=False)
+        plain += [self._at(self.centre[None]) @ v == 0, level >= 0.002]
+        plain += [rim >= 1.02 * level, rim >= (1.05 if self.governed else 0.5)]
+        program.require([(self.basis, v), ([self.one / 4], level)], boxed=False)
         for i in self.region.states:
             outside = self.space.variables[i] ** 2 - 1
             program.require([(self.basis, v), ([-self.one], rim)], [outside], boxed=False)
@@ -163,7 +170,7 @@ class Synthesis:
         at_start = self._at(np.array(list(product(*axes)))) @ v
         if self.governed:  # A start outside the governor's set has another route.
             return 0.2 * cp.pos(cp.max(at_start) - 0.9)
-        program.constraints.append(at_start <= 0.999 * level[0])
+        plain.append(at_start <= 0.999 * level[0])
         return 0
 
     def _at(self, points: Array) -> Array:

@@ -28,7 +28,9 @@ def run_loop(
         fine, rough = motions(system, witness, scenario)
     times, i, j = np.intersect1d(fine.times, rough.times, return_indices=True)
     note = _AT_REST if system.bands and not fine.others else ""
-    panels, breaches, escapes, reached = [], [], [], {}
+    breaches: list[Breach] = []
+    escapes: list[Breach] = []
+    panels, reached = [], {}
     for limit, curve, other in zip(system.limits, fine.outputs, rough.outputs, strict=True):
         known = np.isfinite(curve[i] - other[j])
         at, values, differences = times[known], curve[i][known], (curve[i] - other[j])[known]

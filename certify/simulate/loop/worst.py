@@ -28,7 +28,7 @@ _ROUNDS = 5
 def find_loop_counterexample(
     design: Design, witness: Mapping[str, Any], outcome: Outcome
 ) -> Counterexample | None:
-    """Each candidate is replayed from scratch, and counts only if it passes by more than its error."""
+    """A candidate counts only if its replay passes the limit by more than its error."""
     search = _Search(System(design))
     refused = {o.id: o for o in outcome.obligations if not o.proved}
     limits = [limit for limit in search.system.limits if f"safety.{limit.name}" in refused]
