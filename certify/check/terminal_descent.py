@@ -75,9 +75,10 @@ class Sandwich:
 
 @dataclass(frozen=True)
 class Descent:
-    """With no mismatch, W⁺ ≤ ρ·√(W² − ℓ), where ρ² = max(λ, (1 − μ)² + η) and μW ≤ pace."""
+    """With w = 0, W⁺ ≤ ρ·√(W² − ℓ), where ρ² = max(λ, σ²(1 − μ)² + η), μW ≤ pace."""
 
     discount: Fraction
+    glide: Fraction
     pace: Fraction
     detour: Fraction  # η
 
@@ -102,9 +103,9 @@ class Descent:
         reach = ball(ratio(form(balls(mpc.terminal_set), mpc.steady), offset))
         pace = slack / root_above(reach * ball(mpc.discount) ** mpc.horizon)
         detour = ratio(form(balls(mpc.move_cost), mpc.detour), offset)
-        return Descent(mpc.discount, rounded(pace, "down"), detour)
+        return Descent(mpc.discount, mpc.setting.glide, rounded(pace, "down"), detour)
 
     def rate(self, level: Fraction) -> Fraction:
         """ρ, wherever W ≤ level."""
         slide = Fraction(1) if level <= self.pace else self.pace / level
-        return root_above(max(self.discount, (1 - slide) ** 2 + self.detour))
+        return root_above(max(self.discount, (self.glide * (1 - slide)) ** 2 + self.detour))

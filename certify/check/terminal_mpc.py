@@ -1,7 +1,7 @@
 """The optimisation that is deployed. See proofs/terminal.md.
 
     minimise    x₀ᵀPx₀ + Σ_{j<N} λ^(−j−1) ‖uⱼ − Kxⱼ‖²_Λ + λ^(−N) sᵀSs
-    subject to  c·(xⱼ, uⱼ) ≤ bound − δⱼ(c),   c·(Es, r_s) ≤ bound − δ_N(c) − reserve(c),
+    subject to  c·(xⱼ, uⱼ) ≤ bound − δⱼ(c),   c·(Es, Fs) ≤ bound − δ_N(c) − reserve(c),
                 ‖x_N − Es‖_H ≤ 1
 
 That is a sum of stage costs, each at least xᵀQx, and the terminal cost x_NᵀPx_N + sᵀSs. W is the
@@ -10,11 +10,12 @@ square root of its value. Ball arithmetic here needs `precision(problem)` in for
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from operator import add
 
 from flint import arb_mat, ctx, fmpq_mat
 
@@ -35,6 +36,7 @@ from certify.check.terminal_balls import (
 )
 from certify.check.terminal_setting import Setting
 from certify.check.witness import Witness
+from certify.rounding import rounded
 
 TIGHTENINGS = ("tube", "open-loop")
 
@@ -43,6 +45,11 @@ def precision(problem: PlannerProblem) -> AbstractContextManager[object]:
     """Enough bits for the balls to stay narrow through a recursion over the horizon."""
     manager: AbstractContextManager[object] = ctx.workprec(256 + 4 * problem.horizon)
     return manager
+
+
+def _typed(values: Iterable[Fraction]) -> list[Fraction]:
+    """Rounded up to numbers that can be typed in."""
+    return [rounded(value, "up", 7) for value in values]
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,7 @@ class Mpc:
     @staticmethod
     def read(problem: PlannerProblem, witness: Witness) -> Mpc:
         n, m = len(problem.states), len(problem.commands)
-        setting = Setting(problem, witness["rest"].matrix(m, n + 1))
+        setting = Setting(problem, witness["rest"].matrix(m, n + 1), witness["glide"].rational())
         free = len(setting.steady[0])
         return Mpc(
             setting,
@@ -86,8 +93,8 @@ class Mpc:
     def require_positive(self) -> None:
         if min(self.weights) <= 0:
             raise Refused("every weight of the stage cost must be positive")
-        if not 0 < self.discount <= 1:
-            raise Refused("the discount λ must be positive and at most 1")
+        if not (0 < self.discount <= 1 and 0 < self.setting.glide <= 1):
+            raise Refused("the discount λ and the glide σ must be positive and at most 1")
         named = {"H": self.terminal_set, "P": self.terminal_cost, "S": self.offset_cost}
         for name, rows in (named | {"Λ": self.move_cost}).items():
             if not is_positive(matrix(rows)):
@@ -117,7 +124,7 @@ class Mpc:
 
     @cached_property
     def steady_command(self) -> arb_mat:
-        return balls(self.setting.steady[self.setting.states :])
+        return balls(self.setting.steady_command)
 
     @cached_property
     def rows(self) -> arb_mat:
@@ -130,7 +137,7 @@ class Mpc:
 
     @cached_property
     def detour(self) -> arb_mat:
-        """G = E_r − KE: the law about the steady state s is u = Kx + Gs."""
+        """G = F − KE: the law about the steady state s is u = Kx + Gs."""
         return self.steady_command - balls(self.gain) * self.steady
 
     @cached_property
@@ -150,18 +157,18 @@ class Mpc:
 
     @cached_property
     def margins(self) -> list[list[Fraction]]:
-        """δⱼ(c) for j = 0 … N: each exceeds the last by what one w adds to c·(xⱼ, uⱼ)."""
-        result = [[constraint.first for constraint in self.setting.constraints]]
+        """δⱼ(c) for j = 0 … N: each exceeds the last by all that one w adds to c·(xⱼ, uⱼ)."""
+        result = [_typed(constraint.first for constraint in self.setting.constraints)]
         rows = self.rows * blocks([unit(self.setting.size)], [self.ancillary])
         for echo in self.echoes(self.setting.worst)[:-1]:
-            result.append([a + b for a, b in zip(result[-1], row_sums(rows * echo), strict=True)])
+            result.append(_typed(map(add, result[-1], row_sums(rows * echo))))
         return result
 
     @cached_property
     def reserves(self) -> list[Fraction]:
         """The largest c·(e, Ke) with eᵀHe ≤ 1."""
         rows = self.rows * blocks([unit(self.setting.size)], [balls(self.gain)])
-        return supports(rows, balls(self.terminal_set))
+        return _typed(supports(rows, balls(self.terminal_set)))
 
     @cached_property
     def rooms(self) -> list[list[Fraction]]:

@@ -48,6 +48,7 @@ def deployed(mpc: Mpc) -> list[Deployed]:
         Deployed("move cost Λ", mpc.move_cost, note="on u − Kx at step j, divided by λ^(j+1)"),
         Deployed("discount λ", mpc.discount),
         Deployed("steady states E", setting.steady, note="the plan ends at x_N = E s + e"),
+        Deployed("steady commands F", setting.steady_command, note="F s is the command at E s"),
         Deployed("terminal cost P", mpc.terminal_cost, note="on x_N"),
         Deployed("offset cost S", mpc.offset_cost, note="on s, divided by λ^N"),
         Deployed("terminal set H", mpc.terminal_set, note="e'He ≤ 1"),

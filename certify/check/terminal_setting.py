@@ -38,6 +38,7 @@ def _basis(index: int, size: int) -> list[Fraction]:
 class Setting:
     problem: PlannerProblem
     rest: Rows  # r_goal = rest · (goal, 1).
+    glide: Fraction = Fraction(1)  # σ
 
     @property
     def states(self) -> int:
@@ -63,9 +64,10 @@ class Setting:
 
     @cached_property
     def steady(self) -> Rows:
-        """E, whose columns span the states at which the model rests when r is held."""
+        """E, whose columns span the x that u = σ·r_{k−1} takes to σx: at rest if σ = 1."""
         drift = [
-            [a - (i == j) for j, a in enumerate(self.a[i][: self.states])] + list(self.b[i])
+            [a - self.glide * (i == j) for j, a in enumerate(self.a[i][: self.states])]
+            + [self.glide * b for b in self.b[i]]
             for i in range(self.states)
         ]
         reduced, rank = matrix(drift).rref()
@@ -76,6 +78,11 @@ class Setting:
             [-pivots[i][j] if i in pivots else Fraction(i == j) for j in free]
             for i in range(self.size)
         ]
+
+    @cached_property
+    def steady_command(self) -> Rows:
+        """F, with AE + BF = σE."""
+        return [[self.glide * entry for entry in row] for row in self.steady[self.states :]]
 
     @cached_property
     def origin(self) -> list[Interval]:

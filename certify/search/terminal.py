@@ -68,14 +68,15 @@ def _rank(proof: PlannerProof) -> tuple[int, Fraction]:
 
 def _candidates(setting: Setting, tightening: str, solver: str) -> Iterator[Document]:
     deadline = time.process_time() + _SECONDS
-    for witness, promising in ingredients(setting, tightening, solver):
-        witness |= {"start": None, "rungs": []}
-        if promising:
+    for choices, promising in ingredients(setting, tightening, solver):
+        for choice in choices:
+            witness = choice | {"start": None, "rungs": []}
             with precision(setting.problem):
                 mpc = Mpc.read(setting.problem, Witness(witness))
-                witness["start"] = _policy(mpc, setting.start)
-                if witness["start"] and tightening == "open-loop":
-                    witness["rungs"] = list(_rungs(mpc))
+                if promising and (start := _policy(mpc, setting.start)):
+                    rungs = list(_rungs(mpc)) if tightening == "open-loop" else []
+                    witness |= {"start": start, "rungs": rungs}
+                    break
         yield witness
         if time.process_time() > deadline:
             return

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from certify.search.terminal_plans import Array, floats, table
 _EFFORTS = (0.01, 0.1, 0.5, 2.0, 8.0, 40.0, 200.0, 1e3, 1e4, 1e5)
 # λ^(−N). Open-loop margins pay for steep weights with a large Lipschitz constant; a tube does not.
 _GROWTH = {"tube": 1000.0, "open-loop": 2.0}
+_SHRINK = 0.6  # Of the terminal set, to leave its centre room to glide.
 
 
 @dataclass(frozen=True)
@@ -28,23 +30,33 @@ class _Law:
     stage: Array
     gain: Array
     shape: Array
-    slack: float  # 1 − contraction − mismatch: what the set's centre may slide by in a period.
+    spare: float = 0.0  # 1 − contraction
+    echo: float = 0.0  # What the mismatch adds at the horizon.
+
+    @property
+    def slack(self) -> float:
+        """What the set's centre may slide by in a period."""
+        return self.spare - self.echo
 
 
 def ingredients(
     setting: Setting, tightening: str, solver: str
-) -> Iterator[tuple[dict[str, Any], bool]]:
-    """Witnesses without their plans, each with whether its terminal set seems to hold."""
+) -> Iterator[tuple[list[dict[str, Any]], bool]]:
+    """For each law, witnesses without their plans, and whether the terminal set seems to hold.
+
+    The witnesses differ in their glide. The quickest is first, and the last is easiest to start in.
+    """
     scaled = Scaled(setting)
     for effort in _EFFORTS:
         stage = scaled.stage(effort)
         if (gain := optimal_gain(scaled, stage, solver)) is None:
             continue
         rooms, echo = _rooms(setting, scaled, gain * (tightening == "tube"))
-        law = _Law(stage, gain, np.eye(setting.size), 0.0)
+        law = _Law(stage, gain, np.eye(setting.size))
         if rooms.min() > 0:
-            law = _fitted(scaled, law, rooms, echo, solver)
-        yield _witness(setting, scaled, law, tightening), law.slack > 0
+            law = _fitted(setting, scaled, law, rooms, echo, solver)
+        choices = [*_glides(setting, scaled, law, rooms), (setting, law)]
+        yield [_witness(one, scaled, its, tightening) for one, its in choices], law.slack > 0
         if rooms.min() <= 0 and tightening == "open-loop":
             return  # These margins are the same for every law.
 
@@ -63,14 +75,47 @@ def _rooms(setting: Setting, scaled: Scaled, feedback: Array) -> tuple[Array, Ar
     return rooms, echo
 
 
-def _fitted(scaled: Scaled, law: _Law, rooms: Array, echo: Array, solver: str) -> _Law:
+def _shared(setting: Setting, scaled: Scaled) -> Array:
+    """Which constraints limit the states of rest."""
+    steady = np.vstack(scaled.steady(setting))
+    noise = 1e-9 * np.abs(scaled.rows).max(axis=1) * np.abs(steady).max()
+    return floats(np.abs(scaled.rows @ steady).max(axis=1) > noise)
+
+
+def _steps(setting: Setting, scaled: Scaled, law: _Law) -> float:
+    """About how many periods the set's centre takes to slide from the start to the goal."""
+    start = floats([side.size for side in setting.start]) / scaled.scales
+    return float(start @ np.abs(law.shape) @ start) ** 0.5 / law.slack if law.slack > 0 else 0.0
+
+
+def _glides(
+    setting: Setting, scaled: Scaled, law: _Law, rooms: Array
+) -> Iterator[tuple[Setting, _Law]]:
+    """Centres that are already under way, as fast as the limits allow at the start's distance."""
+    small = replace(law, shape=law.shape / _SHRINK**2, echo=law.echo / _SHRINK)
+    if small.slack <= 0:
+        return
+    n, steps = setting.states, _steps(setting, scaled, small)
+    start = floats([max(side.ends, key=abs) for side in setting.start[:n]]) / scaled.scales[:n]
+    rows = scaled.rows @ np.vstack([np.eye(setting.size), law.gain])
+    left = rooms - np.einsum("ij,ji->i", rows, np.linalg.solve(small.shape, rows.T)) ** 0.5
+    free, rate, tries = _shared(setting, scaled) == 0, 0.3, 2
+    while tries and np.log1p(rate * steps) / rate < 0.7 * _steps(setting, scaled, law):
+        gliding = replace(setting, glide=1 - Fraction(texts([rate], 2)[0]))
+        steady = np.vstack(scaled.steady(gliding))
+        used = scaled.rows @ steady @ np.linalg.lstsq(steady[:n], start)[0]
+        if (used <= left)[free].all():
+            yield gliding, small
+            rate, tries = rate / 3, tries - 1
+        rate *= 0.8
+
+
+def _fitted(
+    setting: Setting, scaled: Scaled, law: _Law, rooms: Array, echo: Array, solver: str
+) -> _Law:
     """The law with the largest set in the rooms. Where the centre needs room too, they share it."""
-    closed, m = scaled.a + scaled.b @ law.gain, len(law.gain)
+    closed, shared = scaled.a + scaled.b @ law.gain, _shared(setting, scaled)
     rows = scaled.rows @ np.vstack([np.eye(len(closed)), law.gain]) / rooms[:, None]
-    moved = np.abs(scaled.rows @ np.vstack([scaled.steady, scaled.steady[-m:]]))
-    shared = (
-        moved.max(axis=1) > 1e-9 * np.abs(scaled.rows).max(axis=1) * np.abs(scaled.steady).max()
-    )
     found = [law]
     for share, patience in ((0.5, 0.3), (0.95, 0.3), (0.95, 0.1), (0.95, 0.6)):
         limits = rows / np.where(shared, share, 0.999)[:, None]
@@ -79,9 +124,9 @@ def _fitted(scaled: Scaled, law: _Law, rooms: Array, echo: Array, solver: str) -
             continue
         shape *= np.einsum("ij,ji->i", limits, np.linalg.solve(shape, limits.T)).max()
         spare = 1 - _largest(closed.T @ shape @ closed, shape) ** 0.5
-        slack = spare - np.abs(echo.T @ shape @ echo).sum() ** 0.5
-        found.append(_Law(law.stage, law.gain, shape, slack))
-        if slack > spare / 4 or slack < -2 * spare:
+        added = np.abs(echo.T @ shape @ echo).sum() ** 0.5
+        found.append(replace(law, shape=shape, spare=spare, echo=added))
+        if not 0.75 * spare < added < 3 * spare:
             break
     return max(found[1:] or found, key=lambda law: law.slack)
 
@@ -98,16 +143,17 @@ def _costs(scaled: Scaled, law: _Law, discount: float) -> tuple[Array, Array]:
 
 def _offset_cost(setting: Setting, scaled: Scaled, law: _Law, moves: Array) -> Array:
     """S, large enough that the slowest slide from the start pays many times for the detour."""
-    shape = scaled.steady.T @ law.shape @ scaled.steady
-    start = floats([side.size for side in setting.start]) / scaled.scales
-    steps = (start @ np.abs(law.shape) @ start) ** 0.5 / law.slack if law.slack > 0 else 0.0
-    detour = scaled.steady[-len(moves) :] - law.gain @ scaled.steady
+    steady, commands = scaled.steady(setting)
+    shape, detour = steady.T @ law.shape @ steady, commands - law.gain @ steady
+    steps = 1 / (float(1 - setting.glide) + 1 / (1 + _steps(setting, scaled, law)))
     needs = _largest(detour.T @ moves @ detour, shape)
     return floats(10 * (steps + setting.problem.horizon) * needs * shape)
 
 
 def _witness(setting: Setting, scaled: Scaled, law: _Law, tightening: str) -> dict[str, Any]:
     def unscaled(weight: Array, scales: Array) -> list[list[str]]:
+        sizes = np.sqrt(np.abs(np.diag(weight)))
+        weight = np.where(np.abs(weight) < 1e-12 * np.outer(sizes, sizes), 0.0, weight)
         return table((weight + weight.T) / 2 / np.outer(scales, scales), 10)
 
     steepest = _GROWTH[tightening] ** (-1 / setting.problem.horizon)
@@ -118,6 +164,7 @@ def _witness(setting: Setting, scaled: Scaled, law: _Law, tightening: str) -> di
     return {
         "tightening": tightening,
         "rest": [list(map(exact_text, row)) for row in setting.rest],
+        "glide": exact_text(setting.glide),
         "command_weights": texts((np.diag(law.stage) / scaled.scales**2)[setting.states :], 4),
         "discount": discount,
         "gain": table(scaled.commands[:, None] * gain / scaled.scales, 10),

@@ -32,12 +32,16 @@ class Scaled:
         self.commands: Array = commands
         self.a: Array = a * self.scales / self.scales[:, None]
         self.b: Array = b * commands / self.scales[:, None]
-        self.steady: Array = floats(setting.steady) / self.scales[:, None]
         self.rows: Array = rows * np.r_[self.scales, commands]
         self.kick: Array = np.eye(setting.size)[:, :n] * floats(setting.worst) / states
         weights = floats([weight.mid for weight in problem.weight])
         efforts = weights @ moved**2  # The weight of the error that each command can make.
         self._weights = weights * states**2, np.where(efforts > 0, efforts, efforts.max() or 1.0)
+
+    def steady(self, setting: Setting) -> tuple[Array, Array]:
+        """E and F."""
+        commands = floats(setting.steady_command) / self.commands[:, None]
+        return floats(setting.steady) / self.scales[:, None], commands
 
     def stage(self, effort: float) -> Array:
         """Q: the design's weights on the states, and `effort` on the last commands."""

@@ -1,7 +1,7 @@
 """The deployed optimisation in floats, and plans for whole boxes of states.
 
 A plan is z = (v₀ … v_{N−1}, σ), with s = (the steady state nearest x) + σ and
-uⱼ = r_s + K(xⱼ − Es) + vⱼ. Everything is then linear in (x, z), and nothing grows with j.
+uⱼ = Fs + K(xⱼ − Es) + vⱼ. Everything is then linear in (x, z), and nothing grows with j.
 """
 
 from __future__ import annotations
@@ -48,14 +48,15 @@ class Condensed:
         self.centre = np.linalg.pinv(shape @ steady) @ shape @ state
         self.centre += basis[-free:] / np.linalg.norm(shape @ steady, axis=0)[:, None]
         rest, weight = steady @ self.centre, _factor(mpc.move_cost)
+        held = floats(setting.steady_command) @ self.centre
         limits = floats([constraint.row for constraint in setting.constraints])
         costs, rows, commands, growth = [], [], [], float(mpc.discount) ** -0.5
         for j, move in enumerate(self.moves):
-            commands.append(rest[-m:] + gain @ (state - rest) + move)
-            costs.append(growth ** (j + 1) * weight @ (move + rest[-m:] - gain @ rest))
+            commands.append(held + gain @ (state - rest) + move)
+            costs.append(growth ** (j + 1) * weight @ (move + held - gain @ rest))
             rows.append(limits @ np.vstack([state, commands[-1]]))
             state = a @ state + b @ commands[-1]
-        rows.append(limits @ np.vstack([rest, rest[-m:]]))
+        rows.append(limits @ np.vstack([rest, held]))
         costs.append(growth**steps * _factor(mpc.offset_cost) @ self.centre)
         self.first = commands[0]
         rooms, self.rows = floats(mpc.rooms).ravel(), np.vstack(rows)

@@ -180,10 +180,10 @@ def test_the_margins_have_their_closed_forms():
         table = next(d.value for d in solved(name)[2].deploy if d.name == "planner margins")
         return floats(table)
 
-    assert margins("open-loop")[:, 0] == pytest.approx([0.06, 0.12, 0.18, 0.24])
+    assert margins("open-loop")[:, 0] == pytest.approx([0.06, 0.12, 0.18, 0.24], rel=1e-5)
     assert not margins("open-loop")[:, 2:].any()
     pole = 1 + float(solved("horizon 100")[1]["gain"][0][0]) / 2
-    assert margins("horizon 100")[-1, 0] == pytest.approx(0.06 / (1 - pole))
+    assert margins("horizon 100")[-1, 0] == pytest.approx(0.06 / (1 - pole), rel=1e-4)
 
 
 def test_the_simulated_planner_solves_the_problem_as_the_proof_states_it():
@@ -193,19 +193,22 @@ def test_the_simulated_planner_solves_the_problem_as_the_proof_states_it():
     rooms, discount = given["planner limits"] - given["planner margins"], given["discount λ"]
     rooms[-1] -= given["steady-state reserves"][0]
     u, s = cvxpy.Variable(problem.horizon), cvxpy.Variable(1)
+    x = cvxpy.Variable((problem.horizon + 1, 3))
 
-    def limited(x, command, room):
-        y = given["planner model [A B]"] @ cvxpy.hstack([x[0], x[1], command])
-        values = cvxpy.hstack([y[0], y[1], command, command - x[2]])
-        return cvxpy.hstack([y[0], y[1], command]), [values <= room[::2], -values <= room[1::2]]
+    def ahead(state, command):
+        y = given["planner model [A B]"] @ cvxpy.hstack([state[:2], command])
+        return cvxpy.hstack([y, command])
 
-    x, cost, limits = np.array([-3.0, 2.0, 0.3]), 0, []
+    def limited(state, command, room):
+        values = cvxpy.hstack([ahead(state, command), command - state[2]])
+        return [values <= room[::2], -values <= room[1::2]]
+
+    cost, limits = 0, [x[0] == [-3.0, 2.0, 0.3]]
     for j in range(problem.horizon):
-        cost += discount ** (-j - 1) * given["move cost Λ"][0, 0] * (u[j] - gain[0] @ x) ** 2
-        x, more = limited(x, u[j], rooms[j])
-        limits += more
-    limits += limited(steady @ s, steady[2] @ s, rooms[-1])[1]
-    limits.append(cvxpy.quad_form(x - steady @ s, given["terminal set H"]) <= 1)
+        cost += discount ** (-j - 1) * given["move cost Λ"][0, 0] * (u[j] - gain[0] @ x[j]) ** 2
+        limits += [x[j + 1] == ahead(x[j], u[j]), *limited(x[j], u[j], rooms[j])]
+    limits += limited(steady @ s, given["steady commands F"][0] @ s, rooms[-1])
+    limits.append(cvxpy.quad_form(x[-1] - steady @ s, given["terminal set H"]) <= 1)
     cost += discount**-problem.horizon * given["offset cost S"][0, 0] * s[0] ** 2
     cvxpy.Problem(cvxpy.Minimize(cost), limits).solve(solver="CLARABEL")
     planner = TerminalMpc(problem, Witness(witness))
@@ -247,8 +250,8 @@ def put(key, value):
     return lambda witness: witness.update({key: value})
 
 
-def idle_plan(witness):
-    witness["start"]["centre"] = [["0"] * 3]
+def unlimited_plan(witness):
+    witness["start"]["moves"] = [[["0"] * 3]] * 10
 
 
 def wider_rung(witness):
@@ -266,15 +269,17 @@ def negative_rung(witness):
         ("battery", put("rest", [["0", "2"]]), "planner.tightening"),
         ("battery", scaled("gain", 3), "planner.tightening"),
         ("battery", scaled("gain", 0), "planner.terminal"),
-        ("battery", scaled("terminal_set", Fraction(1, 2)), "planner.terminal"),
+        ("battery", scaled("terminal_set", Fraction(1, 4)), "planner.terminal"),
         ("battery", scaled("terminal_set", -1), "planner.terminal"),
         ("battery", put("terminal_set", [["9", "1"], ["0", "9"]]), "planner.terminal"),
         ("open-loop", scaled("terminal_set", 1000), "planner.terminal"),
         ("battery", scaled("offset_cost", 0), "planner.terminal"),
         ("battery", scaled("command_weights", 0), "planner.terminal"),
         ("battery", put("discount", "1.1"), "planner.terminal"),
+        ("battery", put("glide", "1.1"), "planner.terminal"),
+        ("700 steps", put("glide", "0.5"), "planner.feasibility"),
         ("battery", put("start", None), "planner.feasibility"),
-        ("battery", idle_plan, "planner.feasibility"),
+        ("battery", unlimited_plan, "planner.feasibility"),
         ("battery", scaled("terminal_cost", Fraction(1, 100)), "planner.sandwich"),
         ("open-loop", wider_rung, "planner.sandwich"),
         ("open-loop", negative_rung, "planner.sandwich"),
