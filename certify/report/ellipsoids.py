@@ -87,7 +87,7 @@ def ellipsoids(result: Result, setting: Setting) -> Iterator[Plot]:
     if (scene := scene_of(result, setting)) is None:
         return
     errors, units = setting.layers.errors, setting.model.units
-    pairs = _pairs(scene)
+    pairs = planes(scene)
     figure, grid = panels(len(pairs) + 1, 2, 2.9 if len(pairs) < 2 else 2.3)
     for axes, pair in zip(grid, pairs, strict=False):
         _plane(axes, scene, list(pair))
@@ -107,7 +107,7 @@ def ellipsoids(result: Result, setting: Setting) -> Iterator[Plot]:
     yield Plot("ellipsoids", to_pdf(figure), caption)
 
 
-def _pairs(scene: Scene) -> list[tuple[int, ...]]:
+def planes(scene: Scene) -> list[tuple[int, ...]]:
     """Planes that between them show every error, those with the most constraints first."""
 
     def walls(pair: tuple[int, ...]) -> int:

@@ -89,14 +89,14 @@ def _plant(model: Model) -> Iterator[str]:
 def _governor(model: Model) -> Iterator[str]:
     governor = model.governor
     gain, radius = _factor(governor.gain), expression(governor.smoothing)
+    attraction = rf"\frac{{{_R} - {_V}}}{{\max(|{_R} - {_V}|, {radius})}}"
     commands = _listed(reference.command for reference in governor.references.values())
     yield subsection("Reference governor")
     moved = _listed(governor.references)
     yield f"It moves the reference {inline(_V)} ({moved}) towards {inline(_R)} ({commands}):"
     yield _side_by_side(
         [
-            rf"\dot{{{_V}}} = {gain} {_MARGIN} "
-            rf"\left(\frac{{{_R} - {_V}}}{{\max(|{_R} - {_V}|, {radius})}} + \sum_i \eta_i n_i\right)",
+            rf"\dot{{{_V}}} = {gain} {_MARGIN} \left({attraction} + \sum_i \eta_i n_i\right)",
             f"V({_Z}) = {_Z}^T P {_Z}",
         ]
     )

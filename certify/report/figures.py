@@ -52,20 +52,21 @@ def _bound(result: Result, name: str) -> float | None:
 
 
 def _tightest(result: Result, traces: Mapping[str, Trace]) -> dict[str, Trace]:
-    """As many as fit. The governor can prove a limit that the envelope passes; it is cut there."""
-    safety = {
-        o.id.removeprefix("safety."): o for o in result.obligations if o.id.startswith("safety.")
-    }
+    obligations = {o.id: o for o in result.obligations}
+    safety = {name: obligations[f"safety.{name}"] for name in traces}
     chosen = sorted(traces, key=lambda name: safety[name].margin)[:MOST_PANELS]
     return {
-        name: _clipped(trace) if safety[name].proved else trace
+        name: _clipped(trace, _bound(result, f"peak.{name}")) if safety[name].proved else trace
         for name, trace in traces.items()
         if name in chosen
     }
 
 
-def _clipped(trace: Trace) -> Trace:
+def _clipped(trace: Trace, peak: float | None) -> Trace:
+    """Another rule may have proved the limit, or a lower peak, where the envelope passes it."""
     low, high = trace.limits
+    if low is not None and high is not None and peak is not None:
+        low, high = max(low, -peak), min(high, peak)
     return replace(
         trace,
         low=trace.low if low is None else [max(x, low) for x in trace.low],

@@ -14,7 +14,7 @@ from certify.check.setting import Setting
 from certify.design import fingerprint
 from certify.report import OUTPUTS
 from certify.report.document import report
-from certify.report.ellipsoids import scene_of
+from certify.report.ellipsoids import Scene, Wall, planes, scene_of
 from certify.report.evidence import standing
 from certify.report.figures import plots
 from certify.report.pdf import compile_pdf
@@ -92,6 +92,14 @@ def test_the_plotted_ellipsoid_touches_the_current_limit_less_its_reserve(proof)
     assert (wall.bare, wall.room) == (12, 12 - 5.5 - 1.5)
     assert scene.reach(wall.row, scene.levels[0]) == pytest.approx(5, rel=1e-3)
     assert scene.start == pytest.approx(np.array([[-0.3, 0.3], [0, 0]]))
+
+
+@pytest.mark.parametrize(
+    ("size", "expected"), [(1, []), (3, [(0, 2), (0, 1)]), (4, [(0, 2), (1, 3)])]
+)
+def test_projections_show_every_error_and_favour_the_constraints(size, expected):
+    wall = Wall("y", np.array([1.0, 0, 1, 0][:size]), 1, 2)
+    assert planes(Scene(np.eye(size), [1], np.zeros((size, 2)), [wall])) == expected
 
 
 @pytest.mark.parametrize(
