@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from functools import reduce
 
 from certify.check.exact import Refused
 from certify.check.loop.sublevel import Sublevel
-from certify.check.loop.system import System, reason
+from certify.check.loop.system import REASONS, System, reason
 from certify.check.outcome import Deployed, Obligation, Outcome, Quantity
 from certify.check.witness import Witness
 from certify.interval import Interval
@@ -36,6 +36,9 @@ def check_nonlinear(system: System, witness: Witness) -> Outcome:
         system.safety(limit, sets.peaks.get(limit.name, NO_SET), "sublevel", FORMULA)
         for limit in system.limits
     ]
+    if witness["reason"] and reason(witness) == REASONS["time"]:
+        more = f". Also, {REASONS['time']}"
+        safety = [o if o.proved else replace(o, message=o.message + more) for o in safety]
     return Outcome(
         (*sets.obligations, *safety),
         (system.contract(sets.obligations),),

@@ -21,7 +21,7 @@ _MOST_NAMED = 8
 
 # Why a search came back with nothing. It is told to the user, and decides nothing.
 REASONS = {
-    "time": "the search reached its time limit; raise time_limit in [search]",
+    "time": "the search stopped at its time limit; raise time_limit in [search]",
     "size": "the loop has too many states, ranges and functions for sums of squares",
     "diverges": "a simulated trajectory diverges or leaves the domain of the equations",
     "domain": "a denominator or a square root comes too near 0 in the region that the loop covers",

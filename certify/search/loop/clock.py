@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import time
 
+_SHARE = 0.42  # Of the limit, within which a search aims to finish.
+
 
 class TimeUp(Exception):
     """The search stops, and hands over what it has."""
@@ -13,10 +15,15 @@ class Clock:
     """It counts processor time, so a busy machine does not change a verdict."""
 
     def __init__(self, seconds: float) -> None:
-        self.end = time.process_time() + seconds
+        self.began, self.seconds = time.process_time(), seconds
+        self.longest = 0.0  # Of the solves so far.
 
     def left(self) -> float:
         """The seconds that remain. Raises TimeUp if there are none."""
-        if (seconds := self.end - time.process_time()) <= 0:
+        if (seconds := self.began + self.seconds - time.process_time()) <= 0:
             raise TimeUp
         return seconds
+
+    def affords_more(self) -> bool:
+        """Whether to begin further work. What has been begun may run on to the limit."""
+        return time.process_time() - self.began + 3 * self.longest < _SHARE * self.seconds

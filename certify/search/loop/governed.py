@@ -92,6 +92,10 @@ def _best_levels(system: System, prover: Prover) -> Levels | None:
     best: tuple[float, Levels] | None = None
     for degree in degrees(len(system.rates))[:2]:
         for region in _regions(system, extent):
+            if not prover.clock.affords_more():
+                if best:
+                    return best[1]
+                raise TimeUp
             found = _attempt(region, degree, prover)
             if found and best and found[0] > best[0] and degree == 2:
                 break

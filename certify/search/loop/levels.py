@@ -97,7 +97,8 @@ class Levels:
 
     def lower_floor(self, rounds: int) -> None:
         cap, lowest = self.cap, rounded(self.floor / 1000, "up", 1)
-        if not self.falls(lowest, cap):
+        near = rounded(self.floor * Fraction(9, 10), "up", 5)
+        if not self.falls(lowest, cap) and self.falls(near, cap):
             narrow(self.floor, lowest, lambda floor: self.falls(floor, cap), rounds)
 
     def witness(self) -> dict[str, Any]:

@@ -162,6 +162,8 @@ class _Search:
 
     def _attempt(self, region: Region, centre: Array, degree: int, limits: Sequence[Limit]) -> bool:
         """Look for one set. True if it is invariant, and a wider region would not improve it."""
+        if not self.prover.clock.affords_more():
+            raise TimeUp
         region = Region(self.system, region.box, self.references, region.space.degree)
         sides = region.box.values()
         scaled = (centre - [float(s.mid) for s in sides]) / [float(s.radius) for s in sides]
@@ -171,14 +173,17 @@ class _Search:
             region, scaled, degree, ends, self.prover, reward=0.0 if self.found else _REWARD
         )
         small = len(synthesis.basis) <= 30
-        candidate = synthesis.best(8 if small else 4, 0.0 if degree == 2 else 0.9)
+        candidate = synthesis.best(
+            8 if small else 4, 0.0 if degree == 2 else 0.9 if small else 0.99
+        )
         if not (candidate and candidate.falls):
             return False
         levels = Levels(region, candidate.function, self.prover)
         level = max(rounded(candidate.level, "up", 5), levels.start())
         if not (levels.falls(level, level) and (rim := levels.rim()) > level):
             return False
-        levels.lower_floor(5 if small else 3)
+        if small or self.prover.clock.affords_more():
+            levels.lower_floor(4 if small else 1)
         self._keep(levels.set_witness(level))
         return candidate.level < 1 or rim > level * Fraction(103, 100)
 

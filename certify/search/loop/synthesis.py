@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import product
 from typing import Any
 
 import cvxpy as cp
@@ -59,8 +58,10 @@ class Synthesis:
         self.region, self.centre, self.prover, self.governed = region, centre, prover, governed
         self.reward = reward
         self.space = space = region.space
-        self.powers = monomials(space.size, region.states, degree)
-        self.basis = [space.ring.term(1, powers) for powers in self.powers]
+        every = monomials(space.size, region.states, degree)
+        self.at_centre = np.prod(centre ** np.array(every)[:, : len(centre)], axis=1)
+        self.basis = [space.ring.term(1, powers) for powers in every]
+        self.starts = [region.at_start(-m).quantity.top for m in self.basis]
         self.one = self.basis[0]
         pace = rational(rounded(self._pace(), "nearest", 3))
         decreases = [region.decrease(monomial) for monomial in self.basis]
@@ -97,11 +98,13 @@ class Synthesis:
             found = self._solve(self.bottom * _exact(share))
             if found and (best is None or found.cost < best.cost):
                 best = found
-            if best and best.falls:
+            if (best and best.falls) or not self.prover.clock.affords_more():
                 break
         trust, idle = 0.5, 0
         for _ in range(rounds):
             if best is None or idle == 2 or (best.falls and best.level < enough):
+                break
+            if not self.prover.clock.affords_more():
                 break
             moved = self._solve(best.multiplier, best, trust)
             if moved and moved.cost > 0.998 * best.cost:
@@ -153,7 +156,7 @@ class Synthesis:
     def _shape(self, program: Program, plain: list[Any], v: Any, level: Any) -> Any:
         """V is 0 at the centre, low at the start, and high past the limits and on the faces."""
         rim = cp.Variable(1)
-        plain += [self._at(self.centre[None]) @ v == 0, level >= 0.002]
+        plain += [self.at_centre @ v == 0, level >= 0.002]
         plain += [rim >= 1.02 * level, rim >= (1.05 if self.governed else 0.5)]
         program.require([(self.basis, v), ([self.one / 4], level)], boxed=False)
         for i in self.region.states:
@@ -164,19 +167,14 @@ class Synthesis:
             program.require([(self.basis, v), ([-self.one], np.ones(1))], [past], boxed=curved)
         if not self.region.holds_start:
             return 0
-        count = min(int(700 ** (1 / len(self.centre))), 9)
-        sides = self.region.start[: len(self.centre)]
-        axes = [np.unique(np.linspace(float(s.low), float(s.high), max(count, 2))) for s in sides]
-        at_start = self._at(np.array(list(product(*axes)))) @ v
-        if self.governed:  # A start outside the governor's set has another route.
-            return 0.2 * cp.pos(cp.max(at_start) - 0.9)
-        plain.append(at_start <= 0.999 * level[0])
-        return 0
-
-    def _at(self, points: Array) -> Array:
-        powers = np.array(self.powers)[:, : points.shape[1]]
-        values: Array = np.prod(points[:, None, :] ** powers, axis=2)
-        return values
+        if not self.governed:
+            program.require([(self.starts, v), ([self.one * _exact(0.999)], level)])
+            return 0
+        excess = cp.Variable(
+            1, nonneg=True
+        )  # A start outside the governor's set has another route.
+        program.require([(self.starts, v), ([self.one], excess), ([self.one], np.full(1, 0.9))])
+        return 0.2 * excess[0]
 
 
 def combine(polynomials: Sequence[Polynomial], weights: Array) -> Polynomial:
