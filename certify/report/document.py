@@ -8,13 +8,14 @@ from hashlib import sha256
 from importlib.metadata import PackageNotFoundError, version
 from typing import TYPE_CHECKING
 
-from certify import __version__, certificate
+from certify.certificate import dumps
 from certify.design import fingerprint
 from certify.report import equations, evidence, front, latex, values
 from certify.report.latex import code, section, text
 from certify.report.mathematics import Prose
 from certify.report.wording import TONES
 from certify.result import Result
+from certify.version import VERSION
 
 if TYPE_CHECKING:
     from certify.report.plotting import Plot
@@ -56,7 +57,7 @@ def report(
         tone=TONES[result.verdict],
         stamp=_STAMPS.get(result.verdict, "NOT CERTIFIED: UNPROVED"),
         head=text(design.name[:90] + "…" * (len(design.name) > 90)),
-        foot=f"certify {__version__}, design {code(digest[:16])}",
+        foot=f"certify {VERSION}, design {code(digest[:16])}",
     )
 
 
@@ -69,7 +70,7 @@ def _counterexample(result: Result, prose: Prose) -> Iterator[str]:
         taken = [f"{code(key)} = {value:.6g}" for key, value in point.items()]
         yield f"From the ranges of the design it takes {_some(taken)}."
     yield latex.figure("counterexample.png", "The trajectory. A circle marks the breach.")
-    yield f"To run it again: {code('certify simulate --replay counterexample.json')}"
+    yield "To run it again: " + code("certify simulate DESIGN.toml --replay counterexample.json")
 
 
 def _some(items: Sequence[str], most: int = 12) -> str:
@@ -85,14 +86,14 @@ def _plots(plots: Mapping[str, Plot] | None, prose: Prose) -> Iterator[str]:
 
 
 def _provenance(result: Result, digest: str) -> Iterator[str]:
-    stored = sha256(certificate.dumps(result).encode()).hexdigest()
+    stored = sha256(dumps(result).encode()).hexdigest()
     search = "none: the witnesses were read from a certificate"
     if result.solver:
         search = _versions((result.solver, *_SEARCH))
     rows = [
         ("Fingerprint of the design", code(digest, len(digest))),
         ("SHA-256 of the certificate", code(stored, len(stored))),
-        ("Tool", f"certify {__version__}, Python {platform.python_version()}"),
+        ("Tool", f"certify {VERSION}, Python {platform.python_version()}"),
         ("Libraries that are trusted", _versions(_TRUSTED)),
         ("Search, which is not trusted", search),
     ]

@@ -56,8 +56,8 @@ def _loop(design: Design) -> Iterator[str]:
     summed_up = any(not right.is_commutative for _, right in sides)
     if summed_up:
         yield (
-            f"There are {len(model.rates)} states and {len(model.disturbances)} inputs. The "
-            "certificate holds the matrices exactly."
+            f"Here {inline('x')} has {len(model.rates)} entries and {inline('u')} has "
+            f"{len(model.disturbances)}. The certificate holds the matrices exactly."
         )
     elif rest := len(sides[MOST_EQUATIONS:]):
         yield f"The certificate holds the other {rest} equations."

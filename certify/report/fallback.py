@@ -86,10 +86,8 @@ class _Translator:
                     inner, at = _group(source, token.start())
                     cells[-1].append(self.cells(inner)[0])
                 case "command":
-                    arguments: list[str] = []
-                    while source.startswith("{", at) and not (
-                        token["command"] in _BARE and arguments
-                    ):
+                    arguments = []
+                    while source.startswith("{", at):
                         inner, at = _group(source, at)
                         arguments.append(inner)
                     cells[-1].append(self._call(token["command"], arguments))
@@ -119,7 +117,7 @@ class _Translator:
         words: list[str] = []
 
         def keep(match: re.Match[str]) -> str:
-            words.append(self._string(re.sub(r"(?<!\w)\{\}|\\allowbreak\{\}", "", match[1])))
+            words.append(self._string(re.sub(r"(?<=[-,])\{\}|\\allowbreak\{\}", "", match[1])))
             return rf"\text{{WORD{len(words) - 1}}}"
 
         options = tylax.L2TOptions(frac_to_slash=False)

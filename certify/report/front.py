@@ -25,8 +25,8 @@ def first_page(result: Result, prose: Prose) -> Iterator[str]:
     verdict = wording.verdict_text(result)
     if result.verdict == "proved":
         verdict += (
-            " Each was derived from the design and decided in exact rationals or ball arithmetic. "
-            "No solver or simulation was trusted."
+            " The checker works from the design itself, in exact rationals and ball arithmetic, "
+            "and trusts no solver or simulation."
         )
     yield latex.title(text(result.design.name))
     yield latex.note(_subject(result.design))

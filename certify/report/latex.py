@@ -40,8 +40,7 @@ def _word(word: str, unbroken: int) -> str:
     if len(word) > _LONG_WORD:
         pieces = re.findall(rf"[A-Za-z0-9.]{{1,{unbroken}}}[^A-Za-z0-9.]?|.", word)
     escaped = r"\allowbreak{}".join("".join(ESCAPES.get(c, c) for c in piece) for piece in pieces)
-    # TeX would join -- and ,, into one glyph, and read [ or * as an option of what precedes it.
-    return re.sub(r"([-,])(?=\1)", r"\1{}", re.sub(r"^(?=[\[*])", "{}", escaped))
+    return re.sub(r"([-,])(?=\1)", r"\1{}", escaped)  # TeX would join -- or ,, into one glyph.
 
 
 def code(plain: str, unbroken: int = _LONG_WORD) -> str:
@@ -116,6 +115,8 @@ def table(columns: str, head: Sequence[str], rows: Iterable[Sequence[str]]) -> s
     total = sum(width for _, width in widths)
     layout = "".join(f"{side}{{{int(1000 * width / total) / 1000}}}" for side, width in widths)
     body = "".join(f"{' & '.join(row)} \\\\\n" for row in rows)
+    # TeX would read a row's opening [ or * as an option of the row before.
+    body = re.sub(r"(?m)^(?= *[\[*])", "{}", body)
     return body and f"\\Table{{{layout}}}{{{' & '.join(map(bold, head))}}}{{%\n{body}}}"
 
 

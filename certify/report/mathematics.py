@@ -137,8 +137,8 @@ def equation(left: str, right: Expr) -> str:
 class Prose:
     """Sets the checker's sentences, with symbols as mathematics and ids in typewriter type.
 
-    `names` are the model's. One that could be an English word is left as it is, and so
-    is a limit's name that is free text.
+    `names` are the model's. One that could be an English word is left as it is, and so is a
+    limit's name that is free text.
     """
 
     names: Collection[str] = ()

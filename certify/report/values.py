@@ -93,7 +93,7 @@ def _simulated(bound: Bound, worst: Fraction | None) -> tuple[str, str]:
     if worst is None:
         return _NONE, _NONE
     figure = _signed(show(worst, "down", 5))
-    if worst <= max(bound.value / _WIDEST_RATIO, 0):
+    if worst <= max(bound.value / _WIDEST_RATIO, Fraction(0)):
         return "≈ 0" if 0 < worst < bound.value / 10**4 else figure, _NONE
     tenths = max(0, math.ceil(1000 * (bound.value / worst - 1)))
     return figure, text(f"{show(Fraction(tenths, 10), 'up', 3)}%")

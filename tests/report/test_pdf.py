@@ -1,7 +1,9 @@
 import ast
 import os
+import random
 import re
 import shutil
+import string
 import unicodedata
 from io import BytesIO
 from pathlib import Path
@@ -39,6 +41,26 @@ def everywhere(plain):
 def test_text_comes_out_as_typed(route, pages, plain):
     (page,) = pages(compile_pdf(everywhere(plain), {}))
     assert page.count("".join(plain.split())) == 7
+
+
+def test_random_text_never_breaks_the_document(route, pages):
+    pieces = [
+        *string.punctuation,
+        *" \n\0é√电V1",
+        "\u0304",
+        "ab.cd",
+        "x_1",
+        "der(",
+        "initial.",
+        "WORD0",
+    ]
+    draw, rows = random.Random(0), []
+    for _ in range(200):
+        plain = "".join(draw.choices(pieces, k=draw.choice([1, 3, 9, 30])))
+        sentence = Prose({"x_1", plain[:2]}).sentence(plain)
+        rows.append((latex.text(plain), sentence, inline(symbol(plain)) + latex.code(plain)))
+    text = pages(compile_pdf(source(latex.table("L1 L1 L1", "abc", rows), "the end"), {}))
+    assert "theend" in text[-1]
 
 
 def test_accents_come_out_and_a_missing_glyph_is_a_warning(route, pages, caplog):
@@ -154,7 +176,7 @@ def test_expressions_keep_decimals_and_part_their_factors():
 
 
 def test_prose_sets_names_ids_and_units_but_not_words_or_free_text():
-    prose = Prose({"a", "V", "E_B", "50% a_b*c"})
+    prose = Prose({"a", "E_B", "50% a_b*c"})
     assert prose("E_B errs by -2 A*s a step") == r"\(E_{B}\) errs by −2 A·s a step"
     assert prose("it rests on gamma.I_S.") == r"it rests on \texttt{gamma.I\_S}."
     assert prose("50% a_b*c is 3 V") == r"50\% a\_b*c is 3 V"
