@@ -181,7 +181,7 @@ def _start_level(mpc: Mpc, policy: Witness) -> Fraction:
             "limits; a longer horizon, a wider slew limit or a start further from the limits "
             "would help"
         )
-    return mpc.covered(mpc.setting.start, policy)
+    return mpc.covered(mpc.setting.start_region, policy)
 
 
 def _sandwich(sandwich: Sandwich) -> _Finding:

@@ -46,11 +46,6 @@ def blocks(*rows: Sequence[arb_mat]) -> arb_mat:
     return arb_mat([[entry for part in line for entry in part] for line in lines])
 
 
-def spanning(box: Box) -> arb_mat:
-    """Z such that the box is {Z (1, ξ) : |ξ| ≤ 1}."""
-    return blocks([balls([[side.mid] for side in box]), diagonal([side.radius for side in box])])
-
-
 def form(weight: arb_mat, image: arb_mat) -> arb_mat:
     """ZᵀPZ."""
     return image.transpose() * weight * image

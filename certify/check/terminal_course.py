@@ -27,7 +27,7 @@ from certify.check.terminal_balls import (
 )
 from certify.check.terminal_descent import Descent, Sandwich
 from certify.check.terminal_mpc import Mpc
-from certify.interval import Interval
+from certify.interval import Interval, dot
 from certify.rounding import rounded
 
 Sizes = Sequence[Fraction]
@@ -111,7 +111,13 @@ class Course:
 
     def errors(self, mark: Mark) -> list[Fraction]:
         """Bounds on |y(t) − goal| at all times, from the mark's sample plus its calm's delay."""
-        return _added(mark.sizes[: self.mpc.setting.states], self.calm(mark.box).excursion)
+        setting, excursion = self.mpc.setting, self.calm(mark.box).excursion
+        result = _added(mark.sizes[: setting.states], excursion)
+        for i, off_plan in enumerate(setting.disturbance(excursion, mark.box)):
+            if not any(setting.problem.a[i]):  # Its excursion is from f̂, which the commands set.
+                planned = dot(mark.box[setting.states :], setting.b[i])
+                result[i] = max(mark.sizes[i], planned.size + off_plan)
+        return result
 
     def _rounds(self, level: Fraction) -> None:
         """Each round starts with the smaller mismatch that the calm of the last one allows."""

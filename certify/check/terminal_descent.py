@@ -57,7 +57,7 @@ class Sandwich:
         for rung in witness.items(_MOST_RUNGS):
             if (radius := rung["radius"].rational()) <= 0:
                 raise Refused("a radius in the witness is not positive")
-            rungs.append((radius, mpc.covered(ball_box(mpc, radius), rung)))
+            rungs.append((radius, mpc.covered(mpc.setting.region(ball_box(mpc, radius)), rung)))
         rungs += [rung for pair in pairwise(sorted(rungs)) for rung in _between(mpc, *pair)]
         return Sandwich(slope, rounded(1 / usage, "down"), sorted(rungs))
 

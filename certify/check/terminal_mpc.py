@@ -30,11 +30,10 @@ from certify.check.terminal_balls import (
     form,
     largest_norm,
     row_sums,
-    spanning,
     supports,
     unit,
 )
-from certify.check.terminal_setting import Setting
+from certify.check.terminal_setting import Region, Setting
 from certify.check.witness import Witness
 from certify.rounding import rounded
 
@@ -54,7 +53,7 @@ def _typed(values: Iterable[Fraction]) -> list[Fraction]:
 
 @dataclass(frozen=True)
 class Plans:
-    """A plan for each point of a box, as matrices that act on its coordinates (1, ξ)."""
+    """A plan for each point of a region, as matrices that act on its coordinates (1, ξ)."""
 
     states: Sequence[arb_mat]
     commands: Sequence[arb_mat]
@@ -186,21 +185,22 @@ class Mpc:
             gram = (gram + form(weight, command - gain * state)) * growth
         return largest_norm(gram + form(balls(self.terminal_cost), plans.states[0]))
 
-    def usage(self, plans: Plans) -> Fraction:
+    def usage(self, region: Region, plans: Plans) -> Fraction:
         """The largest share of any constraint's room that the plans take. Rooms are positive."""
         error = plans.states[-1] - self.steady * plans.centre
         result = largest_norm(form(balls(self.terminal_set), error))
+        relief = balls(region.relief)
         steps = list(zip(plans.states[:-1], plans.commands, strict=True))
         steps.append((self.steady * plans.centre, self.steady_command * plans.centre))
         for (state, command), rooms in zip(steps, self.rooms, strict=True):
-            values = (self.rows * blocks([state], [command])).tolist()
+            values = (self.rows * blocks([state], [command]) - relief).tolist()
             for (middle, *spread), room in zip(values, rooms, strict=True):
                 result = max(result, above(sum(map(abs, spread), middle) / ball(room)))
         return result
 
-    def follow(self, box: Box, centre: arb_mat, moves: Sequence[arb_mat]) -> Plans:
-        """The plans uⱼ = Kxⱼ + Gs + vⱼ, from every point of the box."""
-        states, commands = [spanning(box)], []
+    def follow(self, region: Region, centre: arb_mat, moves: Sequence[arb_mat]) -> Plans:
+        """The plans uⱼ = Kxⱼ + Gs + vⱼ, from every point of the region."""
+        states, commands = [balls(region.span)], []
         gain, rest = balls(self.gain), self.detour * centre
         for move in moves:
             commands.append(gain * states[-1] + rest + move)
@@ -209,17 +209,17 @@ class Mpc:
 
     def linear_usage(self, box: Box) -> Fraction:
         """Where this is at most 1, the best plan is u = Kx everywhere in the box."""
-        columns = self.setting.size + 1
+        region, columns = self.setting.region(box), self.setting.size + 1
         moves = [arb_mat(self.setting.commands, columns)] * self.horizon
-        return self.usage(self.follow(box, arb_mat(self.steady.ncols(), columns), moves))
+        return self.usage(region, self.follow(region, arb_mat(self.steady.ncols(), columns), moves))
 
-    def covered(self, box: Box, policy: Witness) -> Fraction:
-        """A bound on W over the box, from a feasible plan at each of its points."""
-        columns, steps = self.setting.size + 1, policy["moves"].items(self.horizon, self.horizon)
+    def covered(self, region: Region, policy: Witness) -> Fraction:
+        """A bound on W over the region, from a feasible plan at each of its points."""
+        columns, steps = len(region.span[0]), policy["moves"].items(self.horizon, self.horizon)
         centre = balls(policy["centre"].matrix(self.steady.ncols(), columns))
         moves = [balls(step.matrix(self.setting.commands, columns)) for step in steps]
-        plans = self.follow(box, centre, moves)
-        if self.usage(plans) > 1:
+        plans = self.follow(region, centre, moves)
+        if self.usage(region, plans) > 1:
             raise Refused("a plan in the witness breaks a tightened constraint")
         return self.cost(plans)
 

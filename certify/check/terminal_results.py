@@ -37,6 +37,7 @@ def deployed(mpc: Mpc) -> list[Deployed]:
     problem, n = setting.problem, setting.states
     order = ", ".join([*problem.states, *(f"last {name}" for name in problem.commands)])
     names = ", ".join(constraint.name for constraint in setting.constraints)
+    room = f"the room from the goal, at its least: {names}"
     feedback = " and the ancillary feedback" if mpc.tightening == "tube" else ""
     model = [[*setting.a[i][:n], *setting.b[i]] for i in range(n)]
     return [
@@ -53,7 +54,7 @@ def deployed(mpc: Mpc) -> list[Deployed]:
         Deployed("offset cost S", mpc.offset_cost, note="on s, divided by λ^N"),
         Deployed("terminal set H", mpc.terminal_set, note="e'He ≤ 1"),
         Deployed("terminal gain K", mpc.gain, note=f"the terminal law{feedback}"),
-        Deployed("planner limits", [[c.bound for c in setting.constraints]], note=names),
+        Deployed("planner limits", [[c.bound for c in setting.constraints]], note=room),
         Deployed("planner margins", mpc.margins, note="a row for each step from 0 to N"),
         Deployed("steady-state reserves", [mpc.reserves], note="added to the last row of margins"),
     ]

@@ -22,16 +22,32 @@ _ZERO = Fraction(0)
 
 @dataclass(frozen=True)
 class Constraint:
-    """row·(x, u) + margin ≤ bound at every step of a plan. The margin starts at `first`."""
+    """row·(x, u) + margin ≤ bound at every step of a plan. The margin starts at `first`.
+
+    That is for the worst goal. At goal = mid + radius·ξ the bound is Σ|slopes| + slopes·ξ higher.
+    """
 
     name: str
     row: Sequence[Fraction]
     bound: Fraction
-    first: Fraction = _ZERO
+    first: Fraction
+    slopes: Sequence[Fraction]
 
 
-def _basis(index: int, size: int) -> list[Fraction]:
-    return [Fraction(i == index) for i in range(size)]
+@dataclass(frozen=True)
+class Region:
+    """The x = span·(1, ξ) with |ξ| ≤ 1, where each constraint's bound is relief·(1, ξ) higher."""
+
+    span: Rows
+    relief: Rows
+
+
+def _basis(index: int, size: int, length: Fraction | int = 1) -> list[Fraction]:
+    return [Fraction(length * (i == index)) for i in range(size)]
+
+
+def _negated(row: Sequence[Fraction]) -> list[Fraction]:
+    return [-entry for entry in row]
 
 
 @dataclass(frozen=True)
@@ -91,6 +107,28 @@ class Setting:
         return goal + [dot([*goal, Interval.of(1)], row) for row in self.rest]
 
     @cached_property
+    def _origin_slopes(self) -> Rows:
+        """How (goal, r_goal) moves with ξ, at goal = mid + radius·ξ."""
+        rows = [*(_basis(i, self.states) for i in range(self.states)), *self.rest]
+        return [[row[j] * goal.radius for j, goal in enumerate(self.problem.goal)] for row in rows]
+
+    def region(self, box: Sequence[Interval]) -> Region:
+        span = [[side.mid, *_basis(i, self.size, side.radius)] for i, side in enumerate(box)]
+        return Region(span, [[_ZERO] * (1 + self.size)] * len(self.constraints))
+
+    @cached_property
+    def start_region(self) -> Region:
+        """Every start with every goal: the last coordinates are those of the goal."""
+        values = [*self.problem.start, *self.problem.held]
+        box = self.region([value - at.mid for value, at in zip(values, self.origin, strict=True)])
+        spans = zip(box.span, self._origin_slopes, strict=True)
+        slopes = (constraint.slopes for constraint in self.constraints)
+        return Region(
+            [[*row, *_negated(moved)] for row, moved in spans],
+            [[sum(map(abs, row), _ZERO), *[_ZERO] * self.size, *row] for row in slopes],
+        )
+
+    @cached_property
     def start(self) -> list[Interval]:
         values = [*self.problem.start, *self.problem.held]
         return [value - origin for value, origin in zip(values, self.origin, strict=True)]
@@ -144,15 +182,19 @@ class Setting:
         """The limits on the next y and on r, and the slew limits."""
         names, result = [*self.problem.states, *self.problem.commands], []
         for i, ((low, high), origin) in enumerate(zip(self.limits, self.origin, strict=True)):
-            row = [*self.a[i], *self.b[i]]
+            row, slopes = [*self.a[i], *self.b[i]], self._origin_slopes[i]
             first = self.worst[i] if i < self.states else _ZERO
             if high is not None:
-                result.append(Constraint(f"high {names[i]}", row, high - origin.high, first))
+                bound = high - origin.high
+                result.append(Constraint(f"high {names[i]}", row, bound, first, _negated(slopes)))
             if low is not None:
-                down = [-entry for entry in row]
-                result.append(Constraint(f"low {names[i]}", down, origin.low - low, first))
-        for j, slew in enumerate(self.problem.slew):
-            row = [-e for e in _basis(self.states + j, self.size)] + _basis(j, self.commands)
-            result.append(Constraint(f"rising {names[self.states + j]}", row, slew))
-            result.append(Constraint(f"falling {names[self.states + j]}", [-e for e in row], slew))
+                bound = origin.low - low
+                result.append(Constraint(f"low {names[i]}", _negated(row), bound, first, slopes))
+        fixed = [_ZERO] * self.states
+        for j, (name, slew) in enumerate(
+            zip(self.problem.commands, self.problem.slew, strict=True)
+        ):
+            row = _basis(self.states + j, self.size, -1) + _basis(j, self.commands)
+            result.append(Constraint(f"rising {name}", row, slew, _ZERO, fixed))
+            result.append(Constraint(f"falling {name}", _negated(row), slew, _ZERO, fixed))
         return result

@@ -14,10 +14,9 @@ import numpy as np
 from certify.check.exact import Refused
 from certify.check.planner import PlannerProblem, PlannerProof
 from certify.check.terminal import check_terminal
-from certify.check.terminal_balls import Box
 from certify.check.terminal_descent import ball_box
 from certify.check.terminal_mpc import TIGHTENINGS, Mpc, precision
-from certify.check.terminal_setting import Setting
+from certify.check.terminal_setting import Region, Setting
 from certify.check.witness import Witness
 from certify.search.sdp import texts
 from certify.search.terminal_laws import ingredients
@@ -73,7 +72,7 @@ def _candidates(setting: Setting, tightening: str, solver: str) -> Iterator[Docu
             witness = choice | {"start": None, "rungs": []}
             with precision(setting.problem):
                 mpc = Mpc.read(setting.problem, Witness(witness))
-                if promising and (start := _policy(mpc, setting.start)):
+                if promising and (start := _policy(mpc, setting.start_region)):
                     rungs = list(_rungs(mpc)) if tightening == "open-loop" else []
                     witness |= {"start": start, "rungs": rungs}
                     break
@@ -95,11 +94,11 @@ def _rest(problem: PlannerProblem) -> list[list[Fraction]]:
     return [list(map(Fraction, row)) for row in table(rest, 14)]
 
 
-def _policy(mpc: Mpc, box: Box) -> Document | None:
+def _policy(mpc: Mpc, region: Region) -> Document | None:
     try:
         mpc.require_positive()
-        if min(mpc.rooms[-1]) > 0 and (policy := Condensed(mpc).policy(box)):
-            mpc.covered(box, Witness(policy))
+        if min(mpc.rooms[-1]) > 0 and (policy := Condensed(mpc).policy(region)):
+            mpc.covered(region, Witness(policy))
             return policy
     except (Refused, np.linalg.LinAlgError):
         pass
@@ -111,6 +110,6 @@ def _rungs(mpc: Mpc) -> Iterator[Document]:
     weights = floats(mpc.weights[: mpc.setting.states])
     first = 2 * (weights @ floats(mpc.setting.worst) ** 2) ** 0.5
     for radius in texts(first * 2.0 ** np.arange(_RUNGS if first else 0), 3):
-        if not (policy := _policy(mpc, ball_box(mpc, Fraction(radius)))):
+        if not (policy := _policy(mpc, mpc.setting.region(ball_box(mpc, Fraction(radius))))):
             return
         yield {"radius": radius, **policy}

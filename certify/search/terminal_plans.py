@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from certify.check.terminal_balls import Box
 from certify.check.terminal_mpc import Mpc
+from certify.check.terminal_setting import Region
 from certify.search.sdp import solve, texts
 
 Array = NDArray[np.float64]
@@ -61,8 +61,8 @@ class Condensed:
         self.first = commands[0]
         rooms, self.rows = floats(mpc.rooms).ravel(), np.vstack(rows)
         sizes = np.linalg.norm(self.rows[:, self.size :], axis=1)
-        sizes = np.where(sizes > 0, sizes, rooms)
-        self.rooms, self.rows = rooms / sizes, self.rows / sizes[:, None]
+        self._sizes = np.where(sizes > 0, sizes, rooms)[:, None]
+        self.rooms, self.rows = rooms / self._sizes[:, 0], self.rows / self._sizes
         self.rows[:, self.size :] = _clean(self.rows[:, self.size :], 1e-14)
         self.terminal = shape @ (state - rest)
         cost = np.vstack(costs)
@@ -74,16 +74,20 @@ class Condensed:
         """The size of the objective's gradient, by which it is divided for the solver."""
         return float(np.abs(self.slope @ states).max() + np.diag(self.hessian).min())
 
-    def policy(self, box: Box) -> dict[str, Any] | None:
-        """A cheap feasible plan for each point of the box, affine in its coordinates."""
+    def relief(self, region: Region) -> Array:
+        """What the region adds to the rooms, by its coordinates."""
+        steps = len(self.rooms) // len(region.relief)
+        return floats(np.tile(floats(region.relief), (steps, 1)) / self._sizes)
+
+    def policy(self, region: Region) -> dict[str, Any] | None:
+        """A cheap feasible plan for each point of the region, affine in its coordinates."""
         import cvxpy as cp
 
-        sides = floats([[side.mid, side.radius] for side in box])
-        span = np.hstack([sides[:, :1], np.diag(sides[:, 1])])
-        used = np.flatnonzero(np.r_[1.0, sides[:, 1]])
+        span = floats(region.span)
+        used = np.flatnonzero(np.r_[True, span[:, 1:].any(axis=0)])
         plan = cp.Variable((len(self.hessian), len(used)))
         both = cp.vstack([span[:, used], plan])
-        values = sparse.csr_array(self.rows) @ both
+        values = sparse.csr_array(self.rows) @ both - self.relief(region)[:, used]
         spread = cp.sum(cp.abs(values[:, 1:]), axis=1) if len(used) > 1 else 0
         hessian = cp.psd_wrap(sparse.csc_array(self.hessian))
         cost = sum(cp.quad_form(plan[:, i], hessian) for i in range(len(used))) / 2

@@ -24,7 +24,8 @@ class TerminalMpc:
         self._slew = floats(problem.slew)
         cone = np.vstack([np.zeros_like(plans.terminal[:1]), plans.terminal])
         self._rows = np.vstack([plans.rows, cone])
-        self._bounds = np.r_[plans.rooms, 1, np.zeros(plans.size)]
+        self._rooms = plans.rooms + plans.relief(mpc.setting.start_region)[:, 0]
+        self._bounds = np.r_[self._rooms, 1, np.zeros(plans.size)]
         self._matrix = sparse.csc_matrix(self._rows[:, plans.size :])
         self._hessian = sparse.csc_matrix(np.triu(plans.hessian))
         self._cones = [
@@ -49,7 +50,7 @@ class TerminalMpc:
     def _solve(self, state: Array) -> Array | None:
         plans = self._plans
         both = np.r_[state, plans.free @ state]
-        if (plans.rows @ both <= plans.rooms).all() and np.linalg.norm(plans.terminal @ both) <= 1:
+        if (plans.rows @ both <= self._rooms).all() and np.linalg.norm(plans.terminal @ both) <= 1:
             return floats(both[plans.size :])
         scale = plans.scale(state)
         solution = clarabel.DefaultSolver(

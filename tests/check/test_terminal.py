@@ -83,6 +83,7 @@ CASES = {
         **{"limits": [(0, None)], "goal": [(4.9, 5.1)], "weight": [(1, 2)]},
         **{"start": [(0.5, 1)], "tolerance": [0.5]},
     },
+    "any goal": {"goal": [(1, 9)]},
     "double integrator": {
         **{"a": [[1, 0.5], [0, 1]], "b": [[0.125], [0.5]], "limits": [(-1, 30), (-3, 3)]},
         **{"goal": [20, 0], "start": [(0, 1), (-0.1, 0.1)], "slew": [1]},
@@ -164,6 +165,15 @@ def test_the_deployed_planner_keeps_what_is_proved(name):
             low, high = problem.limits[i]
             assert low is None or path[:, i].min() >= low - noise
             assert high is None or path[:, i].max() <= high + noise
+
+
+@pytest.mark.parametrize("goal", [1, 9])
+def test_one_witness_serves_each_goal_of_its_range(goal):
+    problem, witness, proof = solved("any goal")
+    path, _ = run(replace(problem, goal=[span(goal)]), witness, outwards, "low", 100)
+    assert 0 <= path.min() < path.max() <= 10
+    assert (np.abs(path[int(2 * proof.bounds["goal_time"].value) :] - goal) < 0.25).all()
+    assert abs(path[-1, 0] - goal) <= proof.bounds["sample_error"].value
 
 
 def test_the_tube_is_tight():
@@ -251,7 +261,7 @@ def put(key, value):
 
 
 def unlimited_plan(witness):
-    witness["start"]["moves"] = [[["0"] * 3]] * 10
+    witness["start"]["moves"] = [[["0"] * 4]] * 10
 
 
 def wider_rung(witness):
@@ -308,13 +318,12 @@ def test_a_forged_witness_is_refused(name, forge, refused):
         ({"start": [(-0.01, 1)]}, "planner.feasibility"),
         ({"held": [-1.5]}, "planner.feasibility"),
         ({"tolerance": [0.06]}, "planner.convergence"),
-        ({"tolerance": [0.0659]}, "planner.convergence liveness.goal"),
+        ({"tolerance": [0.0659]}, "liveness.goal"),
     ],
 )
 def test_a_witness_does_not_carry_over_to_a_worse_design(change, refused):
     proof = check_terminal(problem_of(**change), Witness(solved("battery")[1]), "tube")
-    assert len(refusals(proof)) == 1
-    assert refusals(proof)[0] in refused
+    assert refusals(proof) == [refused]
     assert "goal_time" not in proof.bounds
 
 
