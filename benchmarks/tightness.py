@@ -39,7 +39,7 @@ def values_of(seed: int) -> Values:
     scenarios = hunt.attacks([aim for aim in hunt.aims if f"peak.{aim.name}" in SIZED.values()])
     peaks = greatest(run_layered(bench, scenario).reached for scenario in scenarios)
     return values | {
-        key: 1.001 * ROOM * peaks[name] for key, name in SIZED.items() if name in peaks
+        key: 1.005 * ROOM * peaks[name] for key, name in SIZED.items() if name in peaks
     }
 
 
@@ -89,12 +89,10 @@ def main() -> None:
         worst, seed = max(ratios[name])
         middle = median(ratio for ratio, _ in ratios[name])
         print(
-            f"{name:20} median {middle:.3f}  worst {worst:.3f} (seed {seed})  of {len(ratios[name])}"
+            f"{name:20} median {middle:.3f}, worst {worst:.3f} (seed {seed}) of {len(ratios[name])}"
         )
     roomy = options.designs - fates["no room"]
-    print(
-        f"proved: {fates['proved']} of {roomy} with real room ({fates['proved'] / max(roomy, 1):.1%})"
-    )
+    print(f"proved: {fates['proved']} of {roomy} with room ({fates['proved'] / max(roomy, 1):.1%})")
     for fate, count in fates.most_common():
         if fate.startswith("missed"):
             print(f"{count:4} {fate}")

@@ -106,7 +106,7 @@ def _seconds(text: str | None) -> float | None:
 def _replayed(
     design: Path, path: Path, changes: Mapping[str, str], solver: str | None, seconds: float | None
 ) -> Trial:
-    """The file's own design is run. `--set` changes it, and then its controllers are derived anew."""
+    """The file's own design is run. `--set` changes it, and its controllers are derived anew."""
     from certify.api import prove
     from certify.design import differences, load_design
     from certify.simulate.replay import read_replay

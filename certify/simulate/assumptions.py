@@ -54,7 +54,7 @@ class Departure:
 
 
 def assumed(design: Design, values: Mapping[str, float]) -> dict[str, Assumed]:
-    """The bounds on each signal and disturbance, at a point of the parameters. Signals are first."""
+    """The bounds on each signal and disturbance, at a point of the parameters."""
     if design.kind == "loop":
         return {
             key.partition(".")[2]: Assumed(float(x.low), float(x.high), design.units[key])

@@ -64,7 +64,7 @@ def _panel(axes: Axes, panel: Panel, breaches: Sequence[Breach]) -> None:
     axes.set_xlabel(panel.across)
     axes.grid(alpha=0.25)
     if len(axes.get_legend_handles_labels()[1]) > 1:
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=4, frameon=False, fontsize=8)
+        axes.legend(loc="lower left", bbox_to_anchor=(0, 0.98), ncols=5, frameon=False, fontsize=8)
 
 
 def _band(axes: Axes, trace: Trace, end: float) -> None:

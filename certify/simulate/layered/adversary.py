@@ -110,7 +110,8 @@ class Adversary:
         calm, period, life = self.calm, self.plant.period, self.modes.life
         names = [*self.plant.layers.references, *(self.plant.layers.planned * (aim.kind == "goal"))]
         rows = self.equations.at(names)
-        moves = np.abs(calm.points[rows] - calm.points[rows, -1:]).T > 1e-6 * self.modes.scale[rows]
+        gaps = np.abs(calm.points[rows] - calm.points[rows, -1:]).T
+        moves = gaps > 1e-6 * self.modes.scale[rows]
         rest = calm.times[moves.any(axis=1)].max(initial=0.0) + 1.5 * life + period
         end = ceil((rest + life) / period) * period
         attack = self._attack(aim, costate, end, values[-1], row, returns=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, cos, inf, sin
@@ -17,7 +17,7 @@ from certify.simulate.scenario import Scenario
 from certify.symbolic.closed_loop import rate_of
 
 _POINTS = 200_000  # Roughly how many are kept of a run, beside the samples.
-_STREAK = 6  # Commands count as steady after so many periods with next to no change.
+_STREAK = 8  # Commands count as steady after so many periods with next to no change.
 _RUNAWAY = 3.0  # An unstable run ends when an output is this many times its size past a limit.
 
 
@@ -35,11 +35,13 @@ class Trajectory:
     ending: str  # Why it ends before the scenario does, if it does.
 
     @cached_property
-    def _outputs(self) -> Array:
-        return np.asarray(self.system.plant.outputs(self.points))
+    def _outputs(self) -> Sequence[Array]:
+        plant = self.system.plant
+        with np.errstate(all="ignore"):
+            return np.broadcast_arrays(*plant.equations.outputs(self.points, plant.parameters))
 
     def of(self, kind: str, name: str) -> Array:
-        return np.asarray(self._outputs[self.system.plant.equations.rows[kind, name]])
+        return self._outputs[self.system.plant.equations.rows[kind, name]]
 
     @cached_property
     def since(self) -> Array:
@@ -97,6 +99,8 @@ class _Run:
         stretches = len(self.knots) + min(scenario.duration / plant.period, 200)
         self.offsets = modes.lags[:: ceil(len(modes.lags) * stretches / _POINTS)]
 
+        self.room = 2 * _POINTS
+
         self.time, self.point, self.work, self.streak = 0.0, modes.point.copy(), 0, 0
         self._feed(self.point, 0, 0.0, np.zeros(()))
         given = [*plant.ranges, *map(rate_of, model.signals)]
@@ -143,9 +147,10 @@ class _Run:
             self.stuck = self.stuck or (self.time, self.point.copy())
             return False
         self.streak = self.streak + 1 if self._same(command) else 0
-        steady = self.streak >= _STREAK or (command == self.point[self.planned]).all()
+        if self.streak >= _STREAK or (command == self.point[self.planned]).all():
+            return True
         self.point[self.planned] = command
-        return bool(steady)
+        return False
 
     def _same(self, command: Array | None) -> bool:
         near = self.tolerance / 10 * self.system.modes.scale[self.planned]
@@ -219,6 +224,9 @@ class _Run:
         for row, (low, high) in zip(self.references, self.system.plant.bands, strict=True):
             points[row] = points[row].clip(min(low, self.point[row]), max(high, self.point[row]))
         self.blocks.append((times, points))
+        self.room -= len(times)
+        if self.room < 0:
+            self.room, self.offsets = _POINTS, self.offsets[::3]
         self.time, self.point = float(times[-1]), points[:, -1].copy()
 
     def _feed(self, points: Array, piece: int, time: float, elapsed: Array) -> None:

@@ -24,7 +24,7 @@ _ROUNDING = 1e-15
 
 
 class Modes:
-    """ξ̇ = J ξ + B u, with ξ the states that feed back and the signals, u the disturbances and rates.
+    """ξ̇ = J ξ + B u, with ξ the states that feed back and the signals, and u what drives them.
 
     `flow[k]` is e^{J·lags[k]}. `scale` and `noise` give, for each entry of a point, the size of
     the smallest motion that matters and of what rounding does to it.

@@ -60,16 +60,12 @@ class Figures(Mapping[str, Sequence[Panel]]):
                 outlines["goal ± tolerance"] = np.r_[times, np.nan, times], ends_
             curves, ends = {name: self._curve("state", name)}, _finite(plant.ends(state.range))
             title = f"{name}, advisory" if state.advisory else name
-            yield Panel(title, model.units[name], curves, ends, self._tube(name), outlines)
+            yield Panel(
+                title, model.units[name], curves, ends, self._trace(f"planner.{name}"), outlines
+            )
         for name, range_ in plant.ranges.items():
             ends = _finite(plant.ends(range_))
             yield Panel(name, model.units[name], {name: self._curve("state", name)}, ends)
-
-    def _tube(self, name: str) -> Trace | None:
-        """The planner's bounds are for the samples, so each is drawn up to the one after it too."""
-        if (trace := self._trace(f"planner.{name}")) is None:
-            return None
-        return replace(trace, times=[0.0, *trace.times[1:]])
 
     def _margin(self) -> Iterator[Panel]:
         run, governor, layers = self.run, self.run.system.governor, self.plant.layers
@@ -131,8 +127,8 @@ class Figures(Mapping[str, Sequence[Panel]]):
         root = np.linalg.cholesky(np.linalg.inv(governor.form)[:2, :2])
         ring = root @ np.array([np.cos(angles), np.sin(angles)])
         references = np.array([run.of("state", name) for name in self.plant.layers.references])
-        levels = {"V = Γ at the start": governor.threshold(references[:, :1])[0]}
-        levels |= {"invariant level": level} if (level := self._level()) else {}
+        levels = {"invariant level": level} if (level := self._level()) else {}
+        levels["V = Γ at the start"] = governor.threshold(references[:, :1])[0]
         rings = {label: (ring[0] * at**0.5, ring[1] * at**0.5) for label, at in levels.items()}
         yield replace(whole, outlines=rings)
         if level:

@@ -113,7 +113,7 @@ def _is_plain(bench: Bench, finding: Finding) -> bool:
 
 
 def _rank(bench: Bench, finding: Finding) -> tuple[bool, bool, bool, float]:
-    """Faults first; then obligations that fail in their own right; then safety; then the clearest."""
+    """Faults first, then obligations that fail in their own right, then safety, then by size."""
     name, breach = _refused(bench, finding), finding.breach
     size = finding.excess / (max(abs(breach.value), abs(breach.limit)) or 1)
     return (
@@ -134,7 +134,7 @@ def _shortened(judge: Judge, finding: Finding) -> Judge:
 
 
 def _confirmed(coarse: Judge) -> Simulation:
-    """The error of a finding is twice its change at a tolerance 1,000 times as fine, plus rounding."""
+    """A finding's error grows by twice its change at a tolerance 1,000 times as fine."""
     run, judge = coarse.run, coarse
     breaches: list[Breach] = []
     escapes: list[Breach] = []

@@ -16,7 +16,7 @@ _MOST_PERIODS = 2000
 
 
 def usual_start(bench: Bench) -> dict[str, float]:
-    """Parameters at their middles, governed states at their highest, the planner's far from goal."""
+    """Parameters at their middles, governed states high, the planner's far from their goals."""
     values, box = dict(Hunt(bench, np.inf).middle), bench.design.values
     system = bench.system(values)
     values |= {key: float(box[key].high) for key in system.modes.spreads}

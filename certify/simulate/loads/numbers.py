@@ -12,7 +12,7 @@ import numpy as np
 from certify.design.problems import quoted
 from certify.errors import InputError, Problem
 from certify.search.response import Array
-from certify.simulate.loads.table import tidy
+from certify.simulate.loads.table import is_unit, tidy
 
 MARKS = {"point": ".", "comma": ","}
 
@@ -29,8 +29,8 @@ def refuse(problems: Sequence[Problem]) -> NoReturn:
 
 def suffix_of(cell: str) -> str:
     """The unit that follows a number in its cell, if any."""
-    found = _SUFFIX.search(cell := tidy(cell))
-    return found[1] if found and not re.fullmatch(r"[eE][-+]?\d+", found[1]) else ""
+    found = _SUFFIX.search(tidy(cell)[:80])
+    return found[1] if found and is_unit(found[1]) else ""
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str) -> str:

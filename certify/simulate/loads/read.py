@@ -21,12 +21,11 @@ from certify.errors import InputError, Problem
 from certify.search.response import Array
 from certify.simulate.loads.dates import read_clocks, read_dates
 from certify.simulate.loads.numbers import MARKS, decimal_mark, read_numbers, refuse, suffix_of
-from certify.simulate.loads.table import Column, Table, is_unit, kind_of
+from certify.simulate.loads.table import TIME, Column, Table, is_unit, kind_of
 from certify.simulate.scenario import Profile
 
 MOST_BYTES = 200_000_000
 
-_TIME = re.compile(r"^t$|time|date|datum|zeit|temps|tiempo|elapsed|^(sec|second|minute|hour)s?$")
 # The words by which a title tells what a column with no unit holds.
 _QUANTITIES = {
     "A": re.compile("current|intensit|strom|courant"),
@@ -127,7 +126,7 @@ class _Reader:
         if self.options.time_column:
             first = self._named(self.options.time_column, "--time-column")
         else:
-            timed = [c for c in columns if c.kind == "number" and _TIME.search(c.name.casefold())]
+            timed = [c for c in columns if c.kind == "number" and TIME.search(c.name.casefold())]
             timed += [c for c in columns if c.kind == "number" and _converts(c.unit, "s")]
             dated = [c for kind in ("date", "clock") for c in columns if c.kind == kind]
             first = [*dated, *timed, *columns][0]
@@ -236,7 +235,7 @@ def _converts(written: str | None, declared: str) -> bool:
 
 def _is_footer(cell: str) -> bool:
     word = cell.strip().casefold()
-    return kind_of(cell) == "text" and word[:1].isalpha() and word not in ("nan", "inf", "n/a")
+    return not re.search(r"\d|^[#?-]|^(nan|inf|n/a|null|)$", word)
 
 
 def _profile(times: Array, values: Array, lines: Sequence[int], clock: Column) -> Profile:

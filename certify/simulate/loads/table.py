@@ -15,9 +15,11 @@ from certify.design.numbers import plain
 from certify.design.spelling import powers
 from certify.errors import InputError, Problem
 
+TIME = re.compile(r"^t$|time|date|datum|zeit|temps|tiempo|elapsed|^(sec|second|minute|hour)s?$")
+
 _DELIMITERS = "\t;|, "
 _SAMPLE = 400  # The table must begin within so many lines that are not empty.
-_COMMENT = re.compile(r"\s*(#+|%+|//)")
+_COMMENT = re.compile(r"\s*(#+(?![A-Z/0]+[!?]|N/?[AV]\b)|%+|//)")
 _KINDS = {
     "date": re.compile(
         r"(\w+,? )?(\d{1,4}([-/.] ?)\d{1,2}\3\d{1,4}|\d{1,2}[-. ]+[^\W\d]{3,9}[-., ]+\d{2,4}"
@@ -28,7 +30,8 @@ _KINDS = {
 }
 _GROUPED = re.compile(r"\d{1,3}(\.\d{3}){2,}")
 _UNIT = re.compile(r"(?P<name>.*?)\s*[\[(](?:in )?(?P<unit>[^][]*?)[\])]")
-_SUFFIX = re.compile(r"(?P<name>.+?)(?: in |\s*[/,]\s*|[_ ])(?P<unit>[^\s_/]+)")
+_SUFFIX = re.compile(r"(?P<name>.+?)(?: in |\s*[/,]\s*|[_ ])(?P<unit>[mkuMK] [A-Z]|[^\s_/]+)")
+_CASELESS = {unit.casefold(): unit for unit in ("s", "sec", "seconds", "ms", "min", "h", "A", "V")}
 
 
 @dataclass(frozen=True)
@@ -62,6 +65,8 @@ class Table:
             and _shape(row)[key : key + 1] == (shape[key],)
             and (_is_data(row) or len(row) >= len(shape))
         )
+        while first and _has_a_bad_key(rows[first - 1][1], shape, key):
+            first -= 1
         self.first_line = rows[first][0]
         self.sample = [row for _, row in rows[first:] if not _is_comment(row)]
         self._header, units = _header([row for _, row in rows[:first]], len(shape))
@@ -155,6 +160,14 @@ def _is_data(row: Sequence[str]) -> bool:
     return "number" in shape and len(shape) - shape.count("text") > 1
 
 
+def _has_a_bad_key(row: Sequence[str], shape: Sequence[str], key: int) -> bool:
+    """Whether the row is data but for its time. It must be refused, not taken for a header."""
+    own = _shape(row)
+    if _is_comment(row) or len(own) != len(shape) or TIME.search(row[key].casefold()):
+        return False
+    return all(kind == "text" or i == key or own[i] == kind for i, kind in enumerate(shape))
+
+
 def _fit(head: str, delimiter: str) -> bool:
     """Whether the last lines of the head are mostly data under this delimiter."""
     try:
@@ -176,7 +189,7 @@ def _header(rows: Sequence[Sequence[str]], width: int) -> tuple[list[str], dict[
             named.append((cells, _is_comment(row)))
     units = {}
     if len(named) > 1:
-        bare = {i: cell.strip("[]() ") for i, cell in enumerate(named[-1][0])}
+        bare = {i: cell.strip("[]()- ") for i, cell in enumerate(named[-1][0])}
         units = {i: cell for i, cell in bare.items() if is_unit(cell)}
         if 2 * len(units) >= sum(map(bool, bare.values())) and len(named[-2][0]) >= width:
             named.pop()
@@ -191,6 +204,13 @@ def _column(index: int, title: str, unit: str | None, kind: str) -> Column:
     name = title = " ".join(plain(title).split()) or f"column {index + 1}"
     if unit is None and (found := _UNIT.fullmatch(title)):
         name, unit = found["name"], found["unit"].strip()
-    elif unit is None and (found := _SUFFIX.fullmatch(title)) and is_unit(found["unit"]):
-        name, unit = found["name"], found["unit"]
+    elif unit is None and (found := _SUFFIX.fullmatch(title)):
+        # A unit with the wrong capitals is kept, to be refused: MA must not pass for no unit.
+        word = found["unit"].replace(" ", "")
+        if any(
+            map(is_unit, (word, word.lower(), word.upper(), word[0].lower() + word[1:].upper()))
+        ):
+            name, unit = found["name"], word
+    if unit and unit.casefold() in _CASELESS:
+        unit = _CASELESS[unit.casefold()]
     return Column(index, title, name, unit, kind)
