@@ -26,6 +26,7 @@ def committed(models):
 
 def lasting(tex):
     """The source, less what depends on the machine: simulations, plots and versions."""
+    tex = re.sub(r"(?m)^\\Glyph.*\n", "", tex)
     tex = re.split(r"\\Together\{\\section\{(?:Plots|Provenance)", tex)[0]
     return re.sub(r"(?m)(& \\textbf\{[\d.e−]+\}) & .*$", r"\1", tex).splitlines()
 

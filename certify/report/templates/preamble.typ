@@ -10,7 +10,7 @@
 #set par(leading: 0.28em, spacing: 7.8pt)
 #set math.mat(delim: "[", column-gap: 1em, row-gap: 0.4em)
 #show "·": set text(font: "Libertinus Serif")
-#show regex("[≤≥]"): set text(font: "New Computer Modern Math")
+#show regex("[≤≥≈]"): set text(font: "New Computer Modern Math")
 #show heading: set text(fill: tones.ink)
 #show heading.where(level: 1): set text(size: 14.4pt)
 #show heading.where(level: 1): set block(above: 20pt, below: 9pt)
