@@ -28,7 +28,7 @@ FORMAT = "certify certificate"
 VERSION = 1
 MOST_BYTES = 32 * 2**20
 
-_SECONDS, _SECONDS_PER_BYTE = 60, 1e-4  # A small file can ask for endless work.
+_SECONDS, _SECONDS_PER_BYTE = 20, 5e-4  # A small file can ask for endless work.
 
 
 def dumps(result: Result) -> str:

@@ -78,7 +78,7 @@ class Window:
 
     def excursion(self, channel: Channel) -> Fraction:
         size = self.of(channel.error)
-        return size.area if channel.slow else size.peak + size.end
+        return size.area if channel.slow else size.peak
 
     def _saving(self, integrand: Integrand) -> Fraction:
         """By how much the exact integral of the linear part improves on that of its size."""

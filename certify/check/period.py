@@ -134,7 +134,7 @@ class Periods:
             rest = Rest([_widen(*pair) for pair in pairs], _widen(rest.distance, end.distance))
         raise Refused(
             "the loop is not shown to catch up with a command step within a period; lengthen the "
-            "period, lower the slew limit or raise the governor's gain"
+            "period, lower the slew limit, or raise the governor's gain or its least Γ on the band"
         )
 
 

@@ -20,7 +20,9 @@ class Calm:
 
     delay: int  # Periods that the commands must have been small for, before the rest holds.
     mismatch: Sequence[Fraction]
-    excursion: Sequence[Fraction]  # How far y(t) can be outside the hull of y_k and y_{k+1}.
+    # How far y(t) can be outside the hull of y_k and y_{k+1}; or, for a state whose row of A is
+    # zero, from that period's f̂.
+    excursion: Sequence[Fraction]
 
 
 @dataclass(frozen=True)

@@ -18,14 +18,26 @@ from certify.cli.options import PATH, finish, json_option
     metavar="DIR",
     help="Also write the algebraic obligations as SMT-LIB 2 files, for a second opinion.",
 )
+@click.option(
+    "--time-limit",
+    type=click.FloatRange(0, min_open=True),
+    metavar="SECONDS",
+    help="The processor time that the certificate may ask for. [default: it grows with its size]",
+)
 @json_option
-def command(certificate: Path, design: Path | None, smtlib: Path | None, as_json: bool) -> int:
+def command(
+    certificate: Path,
+    design: Path | None,
+    smtlib: Path | None,
+    time_limit: float | None,
+    as_json: bool,
+) -> int:
     """Decide a certificate again, with no search."""
     from certify.api import check_certificate
 
-    result = check_certificate(certificate, design)
+    result = check_certificate(certificate, design, time_limit)
     if smtlib is None:
         return finish(result, as_json)
     from certify.report.smtlib import write
 
-    return finish(result, as_json, write(result, smtlib)[-1:])
+    return finish(result, as_json, write(result, smtlib, time_limit)[-1:])

@@ -54,8 +54,8 @@ def _facts(design: Design) -> dict[str, str]:
         rows = (f"[{', '.join(map(exact_text, row))}]" for row in matrix)
         facts[f"lyapunov.{letter}"] = f"[{', '.join(rows)}]"
     if design.kind == "loop":
-        # A loop's values are in SI units, whose spellings only label them.
-        parts = {key: part for key, part in design.model.items() if key != "units"}
+        parts = dict(design.model)
+        parts["units"] = {key: spell(powers(unit)) for key, unit in design.units.items() if unit}
     else:
         model = read_model(design.model)
         parts = {key: part for key, part in vars(model).items() if key not in ("title", "docs")}

@@ -24,18 +24,19 @@ def search_cells(
     most: int = 64,
     seconds: float = 20.0,
     polish: int = 0,
+    points: bool = True,
 ) -> dict[str, Any]:
     """Halve the worst cell along one of `keys` until all pass, or a single point fails.
 
     Up to `polish` cells are also spent on a verdict that is already plain, to bring the worst
-    score near that of a single point.
+    score near that of a single point. Without `points` none is tried: the caller has done so.
     """
     deadline = time.process_time() + seconds
     root, score = attempt(values)
     ranged = [key for key in keys if not values[key].is_point]
     if not ranged or (score > 0 and not polish):
         return root
-    if score <= 0 and most > 2 * len(ranged) and _worst_corner(values, ranged, attempt) <= 0:
+    if points and score <= 0 and _worst_corner(values, ranged, attempt) <= 0:
         most = polish
     # A range matters as much as the score gains when it alone shrinks to its middle.
     gains = {key: abs(attempt(_centred(values, [key]))[1] - score) + 1e-3 for key in ranged}
@@ -43,7 +44,7 @@ def search_cells(
     heap = [(score, next(order), values, gains, root)]
     while len(heap) < (polish if heap[0][0] > 0 else most) and time.process_time() < deadline:
         score, _, box, gains, node = heapq.heappop(heap)
-        best = attempt(_centred(box, ranged))[1]
+        best = attempt(_centred(box, ranged))[1] if points else 1.0
         if best <= 0 or (score > 0 and best - score < _NEAR):
             break
         key = max(gains, key=gains.__getitem__)

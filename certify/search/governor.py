@@ -63,13 +63,15 @@ def loop_corners(lags: Lags) -> Corners:
     return [(block[:, : len(a)], block[:, len(a) :]) for block in blocks]
 
 
-def search_governor(lags: Lags, fixed: tuple[str, Matrix] | None, solver: str) -> dict[str, Any]:
+def search_governor(
+    lags: Lags, fixed: tuple[str, Matrix] | None, solver: str, quick: bool
+) -> dict[str, Any]:
     """The "P" and "threshold" of a witness, or nothing if there is no Lyapunov function."""
     setting = lags.setting
     commands = setting.row(map(setting.layers.command_of, setting.layers.references), lags.always)
     origin = [Interval.of(rounded(command.mid, "nearest", 9)) for command in commands]
     try:
-        rows = _fixed_form(setting, *fixed) if fixed else _scaled_form(lags, origin, solver)
+        rows = _fixed_form(setting, *fixed) if fixed else _scaled_form(lags, origin, solver, quick)
         threshold = _threshold(lags, Quadratic(rows), origin, 9 if fixed else 5)
     except (Refused, np.linalg.LinAlgError):
         return {}
@@ -89,7 +91,7 @@ def _fixed_form(setting: Setting, kind: str, value: Matrix) -> Rows:
     return [list(map(fraction, row)) for row in fmpq_mat(n, n, solution.entries()).tolist()]
 
 
-def _scaled_form(lags: Lags, origin: Sequence[Interval], solver: str) -> Rows:
+def _scaled_form(lags: Lags, origin: Sequence[Interval], solver: str, quick: bool) -> Rows:
     """P from the SDP, scaled so that Γ = 1 at the nominal reference."""
     setting, sides = lags.setting, governed_sides(lags.setting)
     loops = loop_corners(lags)
@@ -108,7 +110,7 @@ def _scaled_form(lags: Lags, origin: Sequence[Interval], solver: str) -> Rows:
         for corner in corners(side.errors)
     ]
     starts = np.array(corners(setting.row(setting.layers.first_errors, lags.always)), dtype=float)
-    found = choose_form(loops, Wishes(np.array(rows), starts[:64], _lags(lags)), solver)
+    found = choose_form(loops, Wishes(np.array(rows), starts[:64], _lags(lags)), solver, quick)
     if found is None:
         raise Refused("no Lyapunov function")
     size = np.sqrt(np.diag(found))

@@ -34,7 +34,7 @@ from certify.symbolic.layers import Layers, derive
 
 _DERIVING_SECONDS = 20
 _MOST_CELLS = 128
-_QUICK_CELLS = 8
+_QUICK_CELLS = 24
 _POLISH = 16
 
 
@@ -46,7 +46,7 @@ def search_layered(design: Design, solver: str, quick: bool) -> dict[str, Any]:
         lags = Lags(setting, read_commands(setting, Witness(witness["slew"])))
     except Refused:
         return witness
-    witness |= search_governor(lags, design.lyapunov, solver)
+    witness |= search_governor(lags, design.lyapunov, solver, quick)
     if "P" not in witness:
         return witness
     deployment = read_deployment(design, setting, Witness(witness))
@@ -88,9 +88,8 @@ def _cells(
     # A box of starts is enclosed exactly as it stands, so only parameters are worth halving.
     keys = {key for claim in lower_claims(layers) for key in claim.parameters}
     keys &= layers.model.parameters.keys()
-    tree = search_cells(
-        whole, sorted(keys), attempt, most, polish=0 if quick else min(_POLISH, most)
-    )
+    polish = 0 if quick else min(_POLISH, most)
+    tree = search_cells(whole, sorted(keys), attempt, most, polish=polish, points=not quick)
     return tree, [decide(values)[1] for values, _ in cells(whole, Witness(tree))]
 
 

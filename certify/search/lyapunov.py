@@ -31,8 +31,11 @@ class Wishes:
     lags: Array  # Where z settles while the reference moves at full speed.
 
 
-def choose_form(corners: Corners, wishes: Wishes, solver: str) -> Array | None:
-    """P with a low invariant level that, as far as that allows, holds the start and the lags."""
+def choose_form(corners: Corners, wishes: Wishes, solver: str, quick: bool) -> Array | None:
+    """P with a low invariant level that, as far as that allows, holds the start and the lags.
+
+    Where the reference stays put, any low level proves as much, so `quick` takes the first.
+    """
     import cvxpy as cp
 
     centre = np.mean([a for a, _ in corners], axis=0)
@@ -64,6 +67,10 @@ def choose_form(corners: Corners, wishes: Wishes, solver: str) -> Array | None:
         return found
 
     plain = cp.Problem(cp.Minimize(level), constraints)
+    if quick and not len(wishes.lags):
+        least, shape = best(plain, [0.7])
+        if shape is not None and least * push**2 < 0.05:
+            return _form(shape, into)
     least, shape = best(plain, _RATES)
     if shape is None:
         least, shape = best(plain, (0.05, 0.01, 0.001))
@@ -82,6 +89,10 @@ def choose_form(corners: Corners, wishes: Wishes, solver: str) -> Array | None:
         ceiling = level <= min(max(4 * least, 0.05), 0.6, 1e3 * least or np.inf) / push**2
         _, roomier = best(cp.Problem(cp.Minimize(cost), [*constraints, ceiling]), _RATES[:4])
         shape = shape if roomier is None else roomier
+    return _form(shape, into)
+
+
+def _form(shape: Array, into: Array) -> Array:
     form: Array = into.T @ np.linalg.inv(shape) @ into
     return (form + form.T) / 2
 

@@ -94,6 +94,8 @@ class Layers:
             for name, of in governor.errors.items()
         }
         self.fast = self._solve_fast_states()
+        for state in self.fast:  # So that a refusal names what the user wrote.
+            affine(self.loop.rates[state], self.variables, f"states.{state}")
         self.a, self.e, self.inputs = self._error_dynamics()
         self.limits = {n: self._output(x.of, f"limits.{n}") for n, x in model.limits.items()}
         if not any(output.governed for output in self.limits.values()):
@@ -183,8 +185,8 @@ class Layers:
         if len(fast) != len(self.errors):
             outside(
                 "governor.errors",
-                f"there are {len(self.errors)} errors for the {len(fast)} states "
-                f"{', '.join(fast)}. Every state that a rate, a control or a limit depends on "
+                f"the errors ({', '.join(self.errors)}) must be as many as the states "
+                f"({', '.join(fast)}). Every state that a rate, a control or a limit depends on "
                 "needs one, unless it follows a planned command with the rate −λ·(state − command)",
             )
         equations = {

@@ -53,11 +53,16 @@ def test_a_load_that_is_not_fed_forward_becomes_an_input(design):
 @pytest.mark.parametrize(
     ("path", "value", "equation", "reason"),
     [
-        ("states/I_S/rate", "u_S + w + I_S*V_gr", "z2", "must be linear"),
+        ("states/I_S/rate", "u_S + w + I_S*V_gr", "states.I_S", "a term in I_S*V_gr"),
         ("states/V_gr/rate", "(I_S + I_B + d)/V_gr", "z2", "divides by V_gr"),
         ("governor/errors/z2/of", "der(V_gr - V_ref)", "z2", "derivative of V_ref"),
         ("governor/errors/z2/of", "2*(V_gr - V_ref)", "governor.errors", "do not determine"),
-        ("governor/errors/z2", None, "governor.errors", "1 errors for the 2 states"),
+        (
+            "governor/errors/z2",
+            None,
+            "governor.errors",
+            "(z1) must be as many as the states (V_gr, I_S)",
+        ),
         ("controls/u_B/law", "-lambda_B*(I_B - 2*r_B)", "commands.r_B", "one follower"),
         ("states/I_S/rate", "u_S + w + r_V - V_nom", "states.I_S", "r_V bypasses"),
         ("limits/power", POWER, "limits.power", "must be linear"),
