@@ -31,9 +31,9 @@ _time_option = click.option(
     "--time-limit",
     "seconds",
     metavar="TIME",
-    default="60",
+    default="90",
     callback=_seconds,
-    help="Stop searching after this long, as 90 or 10min. [default: 60 s]",
+    help="Stop searching after this long, as 30 or 10min. [default: 90 s]",
 )
 
 

@@ -19,7 +19,7 @@ from certify.review.trials import Finding, Purpose, Trial
 
 _CORNERED = 3  # With more axes, the middles of a box's faces stand in for its corners.
 _LARGEST_FAILURE = 1 / 12  # A larger share of the map is never given up whole.
-_LARGEST_MIXTURE = 1 / 48  # The same, where it fails for several reasons or only just.
+_LARGEST_MIXTURE = 1 / 40  # The same, where it fails for several reasons or only just.
 _ROOM = 0.08  # The least ratio of a box's worst corner to its best.
 _CURVE_POINTS = 32
 _CLIP = 0.2  # Margins beyond this say little about where the boundary is.
@@ -57,7 +57,7 @@ class Atlas:
             lab.start(self._sample(self.root.box[0]))
 
     def _explore(self, node: Node, promise: float) -> Search[None]:
-        """`promise` is the share of the box that may be expected to be proved."""
+        """`promise` is the share of the box that may be expected to be decided."""
         worth = float(node.share) * (4 if holds(node.box, self._today) else 1)
         edges = self._edges(node.box)
         points = list(dict.fromkeys(point for axis in edges for edge in axis for point in edge))
@@ -75,9 +75,9 @@ class Atlas:
                 return
         elif not passed and not node.passes and not self._doubtful(node, found):
             node.given_up = axis
-            yield from self._refute(node, worth / 2)
+            yield from self._refute(node, worth)
             return
-        self._halve(node, axis, max(passed, 0.25))
+        self._halve(node, axis, max(passed, 0.5))
 
     def _refute(self, node: Node, worth: float) -> Search[None]:
         """A box is violated if its middle has a counterexample and no point of it has passed."""
@@ -110,7 +110,7 @@ class Atlas:
             self._note_pass(half, point)
         if node.given_up is not None:
             axis, node.given_up, node.verdict = node.given_up, None, "unproved"
-            self._halve(node, axis, 0.25)
+            self._halve(node, axis, 0.5)
 
     def _halve(self, node: Node, axis: int, promise: float) -> None:
         if node.share <= self._finest or node.box[axis].is_point:

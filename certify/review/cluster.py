@@ -32,6 +32,7 @@ class Cluster:
         except (OSError, ValueError) as error:
             _refuse(f"no Dask scheduler answers at {address}: {error}")
         self._busy: dict[Any, Task] = {}
+        self._news = threading.Event()
         self._size, self._counted = 1, -float("inf")
         self._manned = time.monotonic()
 
@@ -52,11 +53,13 @@ class Cluster:
     def start(self, task: Task) -> None:
         if self._client.status != "running":
             self._gone()
-        self._busy[self._client.submit(_run, certify.__version__, task.call, pure=False)] = task
+        future = self._client.submit(_run, certify.__version__, task.call, pure=False)
+        future.add_done_callback(lambda _: self._news.set())
+        self._busy[future] = task
 
     def collect(self, timeout: float) -> list[tuple[Task, Done]]:
-        with suppress(TimeoutError, CancelledError):
-            self._dask.wait(list(self._busy), timeout, "FIRST_COMPLETED")
+        self._news.wait(timeout)
+        self._news.clear()
         self.capacity()
         return [self._receive(future) for future in list(self._busy) if future.done()]
 

@@ -19,6 +19,9 @@ FACTOR = 4  # A value with no range of its own is followed to this multiple and 
 _PRECISION = Fraction(1, 40)  # Of the distance that is proved.
 _FINEST = Fraction(1, 5000)  # Of the distance to the end of the search.
 
+# The boxes of the map that a value passes through, each with its proof if it has one.
+Line = Sequence[tuple[Interval, Trial | None]]
+
 
 @dataclass
 class Side:
@@ -61,18 +64,25 @@ def headroom_axes(design: Design, varied: Sequence[Axis], names: Iterable[str]) 
     return [make_axis(design, key, span) for key, span in spans.items()]
 
 
-def find_headroom(lab: Lab, axis: Axis, priority: float) -> Headroom:
-    """Start both searches. The result fills in as the lab runs."""
+def find_headroom(lab: Lab, axis: Axis, line: Line, priority: float) -> Headroom:
+    """Start both searches from where the map's proofs end. The result fills in as the lab runs."""
     today = lab.design.values[axis.key]
     room = Headroom(axis, today, Side(today.low, axis.range.low), Side(today.high, axis.range.high))
-    for side in (room.down, room.up):
-        lab.start(_push(room, side, priority))
+    extend(room, line)
+    for side, start in ((room.down, today.low), (room.up, today.high)):
+        # The map has tried the next box already, so the boundary is likely to lie within it.
+        rest = hull(map(Interval.of, (side.reach, side.limit)))
+        faces = {end for span, _ in line for end in span.ends if rest.low < end < rest.high}
+        nearest = sorted(faces, key=lambda end: abs(end - start))[:1]
+        lab.start(_push(room, side, start, [side.limit, *nearest], priority))
     return room
 
 
-def _push(room: Headroom, side: Side, priority: float) -> Search[None]:
-    """Prove the way outwards in pieces, halving each piece that fails."""
-    axis, start, ends = room.axis, side.reach, [side.limit]
+def _push(
+    room: Headroom, side: Side, start: Fraction, ends: list[Fraction], priority: float
+) -> Search[None]:
+    """Prove the way out to each of the `ends`, the last first, halving each piece that fails."""
+    axis = room.axis
     finest = max(abs(side.limit - start) * _FINEST, Fraction(axis.whole))
     while ends and side.reach != side.limit:
         end = Interval.of(ends[-1])
@@ -97,13 +107,13 @@ def _push(room: Headroom, side: Side, priority: float) -> Search[None]:
     side.finished = True
 
 
-def extend(room: Headroom, boxes: Sequence[tuple[Interval, Trial]]) -> None:
+def extend(room: Headroom, line: Line) -> None:
     """Carry each side on through proved boxes of the map that lie on its line."""
     for side, sign in ((room.down, -1), (room.up, 1)):
-        for span, trial in sorted(boxes, key=lambda box: sign * box[0].mid):
+        for span, trial in sorted(line, key=lambda box: sign * box[0].mid):
             end = span.high if sign > 0 else span.low
             joins = side.reach in span or (room.axis.whole and side.reach + sign in span)
-            if joins and sign * (end - side.reach) > 0:
+            if trial and joins and sign * (end - side.reach) > 0:
                 side.reach = end
                 side.proofs.append(trial)
     for side in (room.down, room.up):

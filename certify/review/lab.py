@@ -36,7 +36,7 @@ class Effort:
     """How the work is done, as against what is asked."""
 
     out: Path | None = None  # Without a folder nothing is saved.
-    seconds: float = 60.0
+    seconds: float = 90.0
     solver: str | None = None
     jobs: int | None = None
     scheduler: str | None = None
@@ -53,6 +53,7 @@ class Lab:
         self._journal = Journal(effort.out, design, self.solver) if effort.out else None
         self._queue: list[tuple[float, int, Trial]] = []
         self._order = count()
+        self._later: list[Callable[[], None]] = []
         self._running: dict[Trial, float] = {}
         self._askers: dict[Trial, list[tuple[Search[None], Sequence[Trial]]]] = defaultdict(list)
 
@@ -83,6 +84,10 @@ class Lab:
     def start(self, search: Search[None]) -> None:
         self._step(search, None)
 
+    def later(self, action: Callable[[], None]) -> None:
+        """Do this when half the time has passed, or as soon as there is nothing else to do."""
+        self._later.append(action)
+
     def run(self, title: str, note: Callable[[], str]) -> bool:
         """Work until every search has ended, which gives True, or until the time limit."""
         then = time.monotonic()
@@ -103,6 +108,13 @@ class Lab:
         return not self._askers
 
     def _feed(self, deadline: float) -> None:
+        self._submit(deadline)
+        halfway = deadline - self._effort.seconds / 2
+        while self._later and (not self._running or time.monotonic() > halfway):
+            self._later.pop()()
+            self._submit(deadline)
+
+    def _submit(self, deadline: float) -> None:
         while self._queue and (self._workers.idle or not self._running):
             rank, _, trial = self._queue[0]
             if -rank < ESSENTIAL and time.monotonic() > deadline:

@@ -108,4 +108,4 @@ def _boxes(review: Review) -> list[str]:
 
 
 def _file(review: Review, tile: Tile) -> str:
-    return code(review.files[tile.trial].name) if tile.trial in review.files else ""
+    return code(review.files[tile.trial].name) if tile.trial and tile.trial in review.files else ""

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -15,7 +14,7 @@ from certify.interval import Interval, hull
 from certify.result import Verdict
 from certify.review.atlas import Atlas, Node
 from certify.review.axes import Axis, Box, read_axes
-from certify.review.headroom import Headroom, Side, extend, find_headroom, headroom_axes
+from certify.review.headroom import Headroom, Line, Side, extend, find_headroom, headroom_axes
 from certify.review.lab import ESSENTIAL, Effort, Lab, Search, open_lab
 from certify.review.trials import Finding, Trial
 from certify.rounding import as_float, exact_text, show
@@ -49,7 +48,6 @@ class Review:
     files: Mapping[Trial, Path]  # Certificates and counterexamples, from the output folder.
     finished: bool  # False if the time limit cut the work short.
     resumed: int
-    seconds: float
 
     @property
     def today(self) -> Finding:
@@ -74,7 +72,7 @@ class Review:
 
     def to_json(self) -> dict[str, Any]:
         """What `--json` prints, beside today's obligations. Ranges are rounded inwards."""
-        summary = {
+        summary: dict[str, Any] = {
             "design": {"name": self.design.name, "fingerprint": fingerprint(self.design)},
             "verdict": self.today.verdict,
             "today": {"values": self._ranges(self.position)} | self._said(TODAY),
@@ -104,7 +102,7 @@ class Review:
 
     def _box(self, tile: Tile) -> dict[str, Any]:
         sides = list(zip(self.axes, tile.box, strict=True))
-        entry = {
+        entry: dict[str, Any] = {
             "ranges": self._ranges(tile.box),
             "verdict": tile.verdict,
             "exact": {axis.key: [exact_text(s.low), exact_text(s.high)] for axis, s in sides},
@@ -151,28 +149,34 @@ def review(
     detail: int = DETAIL,
 ) -> Review:
     """Map the ranges in `vary`, and find the headroom of those values and of the named ones."""
-    effort, began = effort or Effort(), time.monotonic()
+    effort = effort or Effort()
     axes = read_axes(design, vary)
     moved = headroom_axes(design, axes, headroom)
     rooms: list[Headroom] = []
     with open_lab(design, effort) as lab:
+
+        def start_headroom() -> None:
+            for axis in moved:
+                line = _line(design, axes, atlas, axis.key)
+                rooms.append(find_headroom(lab, axis, line, 8.0 if line else 1.0))
+
         lab.resume(lambda trial: _belongs(trial, axes, moved))
-        lab.start(_today(lab, moved, rooms))
+        lab.start(_today(lab, start_headroom))
         atlas = Atlas(lab, axes, detail)
         finished = lab.run("Reviewing", lambda: f"{show(100 * atlas.proved, 'down', 3)}% is proved")
     tiles = tuple(_tile(lab, axes, leaf) for leaf in atlas.root.leaves())
     for room in rooms:
-        extend(room, _on_line(design, axes, tiles, room.axis.key))
+        extend(room, _line(design, axes, atlas, room.axis.key))
     out = effort.out or Path()
     files = {t: path.relative_to(out) for t in lab.findings if (path := lab.file(t))}
-    done = finished, lab.resumed, time.monotonic() - began
+    done = finished, lab.resumed
     return Review(design, axes, tiles, atlas.samples, tuple(rooms), lab.findings, files, *done)
 
 
-def _today(lab: Lab, moved: Sequence[Axis], rooms: list[Headroom]) -> Search[None]:
+def _today(lab: Lab, if_proved: Callable[[], None]) -> Search[None]:
     (finding,) = yield ESSENTIAL, [TODAY]
     if finding.proved:
-        rooms += [find_headroom(lab, axis, 0.25) for axis in moved]
+        lab.later(if_proved)
 
 
 def _belongs(trial: Trial, axes: Sequence[Axis], moved: Sequence[Axis]) -> bool:
@@ -194,17 +198,15 @@ def _tile(lab: Lab, axes: Sequence[Axis], leaf: Node) -> Tile:
     return Tile(leaf.box, leaf.share, leaf.verdict, lab.findings[trial], point, trial)
 
 
-def _on_line(
-    design: Design, axes: Sequence[Axis], tiles: Sequence[Tile], key: str
-) -> list[tuple[Interval, Trial]]:
-    """The proved boxes that today's design passes through as this one value moves."""
+def _line(design: Design, axes: Sequence[Axis], atlas: Atlas, key: str) -> Line:
+    """The boxes that today's design passes through as this one value moves."""
     found = []
-    for tile in tiles:
-        sides = {axis.key: side for axis, side in zip(axes, tile.box, strict=True)}
-        if tile.trial and tile.verdict == "proved" and key in sides and design.values[key].is_point:
+    for leaf in atlas.root.leaves():
+        sides = {axis.key: side for axis, side in zip(axes, leaf.box, strict=True)}
+        if key in sides and design.values[key].is_point:
             span = sides.pop(key)
             if all(design.values[other] in side for other, side in sides.items()):
-                found.append((span, tile.trial))
+                found.append((span, leaf.shown if leaf.verdict == "proved" else None))
     return found
 
 

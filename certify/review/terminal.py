@@ -41,6 +41,8 @@ def _review(review: Review) -> Iterator[RenderableType]:
         yield text(f"  {words.intervals(review)}")
     if moves := words.headroom_rows(review):
         yield from block("Headroom, each value alone", [words.HEADROOM_HEAD, *moves], "<<<<")
+        if len(review.headroom) == len(review.axes):
+            yield text("  --headroom all adds the other parameters.", "dim")
     yield ""
     if review.resumed:
         yield text(f"Went on from {review.resumed} saved results; their proofs were checked again.")
