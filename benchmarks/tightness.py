@@ -83,14 +83,13 @@ def main() -> None:
         )
         fates[fate] += 1
         for name, ratio in found.items():
-            ratios[name].append((ratio, seed))
+            for group in ("all", *["proved"] * (fate == "proved")):
+                ratios[group, name].append((ratio, seed))
     print(f"\n{options.designs} designs, {time.process_time():.0f} s of CPU")
-    for name in filter(ratios.get, COMPARED):
-        worst, seed = max(ratios[name])
-        middle = median(ratio for ratio, _ in ratios[name])
-        print(
-            f"{name:20} median {middle:.3f}, worst {worst:.3f} (seed {seed}) of {len(ratios[name])}"
-        )
+    for (group, name), pairs in sorted(ratios.items()):
+        (worst, seed), middle = max(pairs), median(ratio for ratio, _ in pairs)
+        figures = f"median {middle:.3f}, worst {worst:.3f} (seed {seed})"
+        print(f"{group:7} {name:20} {figures} of {len(pairs)}")
     roomy = options.designs - fates["no room"]
     print(f"proved: {fates['proved']} of {roomy} with room ({fates['proved'] / max(roomy, 1):.1%})")
     for fate, count in fates.most_common():
