@@ -121,7 +121,7 @@ class _Run:
         try:
             while self.time < end:
                 if self.work >= effort:
-                    raise _Stopped("the limit on the length of a run is reached")
+                    raise _Stopped("that is the usual limit on the work, which --duration lifts")
                 leap = 2 * leap if self._decide() else 1
                 while leap > 1 and not self._leap(sample, leap):
                     leap, self.streak = max(leap // 4, 1), 0

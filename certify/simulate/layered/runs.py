@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import chain
 from math import inf
 
+from certify.errors import InputError
 from certify.simulate.layered.adversary import Aim
 from certify.simulate.layered.controllers import Bench
 from certify.simulate.layered.hunt import COARSE, EFFORT, Hunt
@@ -18,12 +19,21 @@ from certify.simulate.scenario import Scenario
 
 _FINE = 1e-10
 _SECONDS = 8.0
+_MOST_PERIODS = 1_000_000
 _CONFIRMATIONS = 6
 _WATCHED = ("safety.", "ultimate.", "timing.settling", "timing.transit", "liveness.")
 
 
 def run_layered(bench: Bench, scenario: Scenario, effort: float = inf) -> Simulation:
-    return _confirmed(_judged(bench, scenario, effort))
+    """With a limit on the effort, a run of too many periods is cut short instead of refused."""
+    longest = _MOST_PERIODS * bench.system(scenario.values).plant.period
+    if scenario.duration <= longest:
+        return _confirmed(_judged(bench, scenario, effort))
+    limit = f"a run may last {_MOST_PERIODS:,} periods, which is {longest:.6g} s"
+    if effort == inf:
+        raise InputError(limit)
+    simulation = run_layered(bench, replace(scenario, duration=longest), effort)
+    return replace(simulation, notes=[f"It is cut short: {limit}.", *simulation.notes])
 
 
 def attack(bench: Bench, commands: int, seconds: float = _SECONDS) -> Iterator[Simulation]:
