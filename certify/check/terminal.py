@@ -5,11 +5,10 @@ Each step of the argument is an obligation. One that is refused leaves those aft
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
-from operator import lt
+from operator import lt, sub
 
 from certify.check.claims import planner_claims
 from certify.check.exact import Refused
@@ -17,7 +16,7 @@ from certify.check.ledger import Ledger
 from certify.check.outcome import Bound, Obligation, Quantity
 from certify.check.planner import PlannerProblem, PlannerProof
 from certify.check.terminal_balls import balls, form, largest_norm, ratio, root_above
-from certify.check.terminal_course import Course, Mark
+from certify.check.terminal_course import Course
 from certify.check.terminal_descent import Descent, Sandwich
 from certify.check.terminal_mpc import Mpc, precision
 from certify.check.terminal_results import deployed, error_bounds, traces
@@ -225,11 +224,11 @@ def _within(course: Course, errors: Sequence[Fraction], label: str) -> _Finding:
 
 def _arrival(course: Course) -> int:
     """An early sample from which the tolerance holds at all times. It does from the last mark."""
-    tolerance = course.mpc.setting.problem.tolerance
-
-    def inside(mark: Mark) -> bool:
-        return all(map(lt, mark.sizes, tolerance)) and all(map(lt, course.errors(mark), tolerance))
-
-    found = course.marks[bisect_left(course.marks[:-1], True, key=inside)]
-    mark = found if inside(found) else course.marks[-1]
-    return mark.sample + course.calm(mark.box).delay
+    tolerance, marks = course.mpc.setting.problem.tolerance, course.marks
+    # A calm is costly to work out, so start where the last mark's excursion would fit.
+    spare = list(map(sub, tolerance, map(sub, course.errors(marks[-1]), marks[-1].sizes)))
+    index = next(i for i, mark in enumerate(marks) if all(map(lt, mark.sizes, spare)))
+    stride = 1
+    while not all(map(lt, course.errors(marks[index]), tolerance)):
+        index, stride = min(index + stride, len(marks) - 1), 2 * stride
+    return marks[index].sample + course.calm(marks[index].box).delay
