@@ -178,7 +178,8 @@ def test_single_loops_are_confirmed(proof, name):
 )
 def test_a_forged_loop_has_a_counterexample(proof, name, obligation, path, change, values):
     texts = exported(forged(proof(f"loop-{name}"), path, change, **values))[0]
-    assert "sat" in answers(t for key in texts if key.startswith(obligation) for t in texts[key])
+    concerned = [text for key in texts if key.startswith(obligation) for text in texts[key]]
+    assert "sat" in answers(concerned, decide_by_z3)
 
 
 @pytest.mark.parametrize("size", [2, 5])

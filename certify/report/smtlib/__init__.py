@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from certify.budget import within
 from certify.check.exact import Refused, precise
 from certify.check.outcome import Obligation
 from certify.design import fingerprint
@@ -22,6 +23,7 @@ from certify.result import Result
 
 INDEX = "index.json"
 MOST_FILES = 20_000
+_SECONDS = 120
 
 # Lemmas are files that several obligations rest on.
 _LEMMAS = {
@@ -45,10 +47,10 @@ _ABSENT = "The witness has nothing to state it with."
 
 
 def scripts(result: Result) -> Iterator[Script]:
-    """Every claim that the witness has the parts for."""
+    """Every claim that the witness has the parts for. A refused one may lack any of them."""
     layered = result.design.kind == "layered"
     for source in (layered_scripts, planner_scripts) if layered else (loop_scripts,):
-        with suppress(Refused):
+        with suppress(Refused, InputError):
             yield from source(result)
 
 
@@ -92,9 +94,10 @@ def _entry(obligation: Obligation, by_obligation: Mapping[str, list[str]]) -> di
     return {"id": obligation.id, "proved": obligation.proved, "files": files, "note": note}
 
 
-def write(result: Result, folder: Path) -> list[Path]:
+def write(result: Result, folder: Path, time_limit: float | None = None) -> list[Path]:
     """Write the files, and remove those of an earlier export. The index comes last."""
-    files = render(result)
+    advice = "raise --time-limit to export this certificate"
+    files = within(time_limit or _SECONDS, lambda: render(result), advice)
     for name, text in files.items():
         write_atomically(folder / name, text)
     for path in folder.glob("[0-9]*.smt2"):

@@ -108,12 +108,12 @@ class Floor:
 
 def _roots(space: Space, part: Witness) -> list[Polynomial]:
     """The polynomials whose squares are summed."""
-    powers = part["basis"].items(squares.MOST_BASIS)
+    powers = part["basis"].items(squares.MOST_BASIS, 1)
     basis = [squares.monomial(space, entry, range(space.size)) for entry in powers]
-    most, rows = squares.LARGEST_ENTRY, part["rows"].items(len(basis))
+    most, size = squares.LARGEST_ENTRY, len(basis)
     return [
-        sum(x.integer(-most, most) * m for x, m in zip(row.items(len(basis)), basis, strict=True))
-        for row in rows
+        sum(x.integer(-most, most) * m for x, m in zip(row.items(size, size), basis, strict=True))
+        for row in part["rows"].items(size)
     ]
 
 
