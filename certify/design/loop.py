@@ -12,6 +12,7 @@ from certify.design.loop_model import (
     GOVERNOR_VALUES,
     SIDES,
     check_values,
+    is_si,
     parse_loop,
     validate_loop,
     value_keys,
@@ -74,7 +75,7 @@ def build_loop(
     problems.raise_any()
 
     values = {key: reader.values[key] for key in (*required, *ends) if key in reader.values}
-    if units := {key: unit for key in values if (unit := reader.units[key])}:
+    if units := {key: unit for key in values if (unit := reader.units[key]) and is_si(unit)}:
         document["units"] = units
     design = Design(name, "loop", "", document, values, validate_loop(document, values))
     if not (file := problems.file):

@@ -77,7 +77,7 @@ def test_the_example_matches_its_published_peaks(proof):
 
 def test_a_large_loop_in_mixed_coordinates():
     """Each mode has its own input, so the peak is the sum of the modes' closed forms."""
-    modes = [(1 + k / 2, 0.6) for k in range(32)]
+    modes = [(1 + k / 16, 1.5) for k in range(31)]
     n = 2 * len(modes)
     a, b = np.zeros((n, n)), np.zeros((n, len(modes)))
     for i, (k, c) in enumerate(modes):

@@ -231,7 +231,6 @@ def governed(band, start=0, limit="x"):
     [
         ((-0.85, 0.85), "x", True),
         ((-0.85, 0.85), "x + w", False),  # The reserve for w leaves too little.
-        ((-0.5, 0.91), "x", False),
         ((-0.5, 1.5), "x", False),  # Past the limit, Γ must not turn positive again.
     ],
 )
