@@ -353,6 +353,18 @@ def test_no_change_to_the_witness_gets_a_false_claim_accepted(genuine, submit, n
     assert verdicts >= {"proved", None}
 
 
+@pytest.mark.parametrize("name", ["loop-nonlinear", "loop-van-der-pol"])
+def test_a_sum_of_squares_cannot_show_a_smaller_peak(genuine, submit, name):
+    document = genuine(name)
+    for node in document["witness"]["sets"]:
+        for key, given in node["proofs"].items():
+            if key.startswith("peak"):
+                given["value"] = exact_text(Fraction(given["value"]) / 2)
+    result = submit(document)
+    assert result.bounds
+    assert not false_claims(name, result)
+
+
 @pytest.mark.parametrize("name", ["hess", *LOOPS])
 def test_no_change_to_a_value_gets_a_false_claim_accepted(genuine, submit, name):
     document, verdicts = genuine(name), set()
