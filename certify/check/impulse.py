@@ -61,6 +61,7 @@ class Impulse:
         self.between = cache(self._between)
         self.masses = cache(self._masses)
         self.growth = cache(self._growth)
+        self.lagged = cache(self._lagged)
 
     def time(self, step: int) -> Fraction:
         return self.ticks[step] * self.tick
@@ -68,6 +69,11 @@ class Impulse:
     def step_at(self, time: Fraction) -> int:
         """The entry that covers this time."""
         return bisect_right(self.ticks, time // self.tick) - 1
+
+    def _lagged(self, step: int) -> list[int]:
+        """For each node t_k, the entry that covers max(t_k − t_step, 0)."""
+        ticks = self.ticks
+        return [bisect_right(ticks, max(now - ticks[step], 0)) - 1 for now in ticks]
 
     def _follow(self, x: Vector) -> tuple[arb_mat, list[arb], arb]:
         """e^{A t_k} x as rows, h²/8·‖A⁴ e^{A t_k} x‖ for each step, and ‖e^{A t_K} x‖."""

@@ -89,17 +89,20 @@ def _governed_loop(
     return None
 
 
-def _follow(ledger: Ledger, advisories: Ledger, loop: GovernedLoop) -> Periods:
+def _follow(ledger: Ledger, advisories: Ledger, loop: GovernedLoop) -> Periods | None:
     """Decide all that rests on the envelopes."""
-    kept = safety.check_start(ledger, loop)
-    periods = Periods(loop)
+    kept, periods = safety.check_start(ledger, loop), None
+    with ledger.attempt("timing.periods"):
+        periods = Periods(loop)
+    for name, output in loop.lags.setting.layers.limits.items():
+        if output.governed:
+            safety.check_governed(ledger, loop, periods, name, name in kept)
+    if periods is None:
+        return None
     message = "the bounds at the end of a period hold again at the end of the next"
     if not periods.moving:
         message = "the governed command never changes, so one envelope serves for all time"
     ledger.decide("timing.periods", True, Fraction(0), message)
-    for name, output in loop.lags.setting.layers.limits.items():
-        if output.governed:
-            safety.check_governed(ledger, periods, name, name in kept)
     timing.check_timing(ledger, periods)
     mismatch.check_upward(ledger, periods)
     mismatch.check_advisories(advisories, periods)

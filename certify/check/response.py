@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property, reduce
 from itertools import accumulate
-from operator import add, mul, truediv
+from operator import add, mul, sub, truediv
 
 from flint import arb
 
@@ -146,11 +145,8 @@ class Motion:
 
     def _window(self, after: list[arb], height: Fraction, step: int) -> list[arb]:
         """height·∫ |g| over [t − t_step, t], from the masses that lie after each node."""
-        ticks, scale = self.response.ticks, ball(height)
-        return [
-            scale * (after[bisect_right(ticks, max(now - ticks[step], 0)) - 1] - after[k + 1])
-            for k, now in enumerate(ticks)
-        ]
+        earlier = map(after.__getitem__, self.response.lagged(step))
+        return _times(height, map(sub, earlier, after[1:]))
 
     def _lasting(self, c: Vector) -> list[arb]:
         """At the middle matrix: what the inputs that never end add to |c·x|."""

@@ -63,9 +63,13 @@ def check_start(ledger: Ledger, loop: GovernedLoop) -> set[str]:
     return kept
 
 
-def check_governed(ledger: Ledger, periods: Periods, name: str, starts_safely: bool) -> None:
-    """Safety for any command of the references, and the peaks under the planner's own."""
-    loop = periods.loop
+def check_governed(
+    ledger: Ledger, loop: GovernedLoop, periods: Periods | None, name: str, starts_safely: bool
+) -> None:
+    """Safety for any command of the references, and the peaks under the planner's own.
+
+    Safety needs no bounds on the periods; they only sharpen the peaks.
+    """
     setting = loop.lags.setting
     sides = [side for side in setting.sides if side.limit == name]
     premises = [
@@ -73,11 +77,12 @@ def check_governed(ledger: Ledger, periods: Periods, name: str, starts_safely: b
         "governor.admissible",
         *([] if starts_safely else ["governor.initial"]),
     ]
-    peaks = [(side, _peak(periods, side)) for side in sides]
-    within = all(peak <= side.bound for side, peak in peaks)
+    moves = periods is None or periods.first.approach[0][0] > 0
+    by_lmi = [_peak_by_lmi(loop, side, moves) for side in sides]
+    own = by_lmi if periods is None else [_peak(periods, side) for side in sides]
+    within = periods is not None and all(p <= s.bound for s, p in zip(sides, own, strict=True))
     safe = ledger.holds(*premises)
-    by_lmi = [_peak_by_lmi(periods, side) for side in sides]
-    peaks = [(side, min(peak, lmi)) for (side, peak), lmi in zip(peaks, by_lmi, strict=True)]
+    peaks = list(zip(sides, map(min, own, by_lmi), strict=True))
     if safe:
         peaks = [(side, min(peak, side.bound)) for side, peak in peaks]
     unit = setting.model.units[name]
@@ -117,12 +122,11 @@ def _peak(periods: Periods, side: Side) -> Fraction:
     return peak
 
 
-def _peak_by_lmi(periods: Periods, side: Side) -> Fraction:
+def _peak_by_lmi(loop: GovernedLoop, side: Side, moves: bool) -> Fraction:
     """From the largest level that V can reach."""
-    loop = periods.loop
     setting = loop.lags.setting
     level, references = max(loop.form.largest(loop.first_errors), loop.iss.level), loop.commands
-    if periods.first.approach[0][0]:
+    if moves:
         level, references = max(level, loop.threshold.root_on(setting.band).high ** 2), setting.band
     spread = root(level * loop.form.gauge(side.errors)).high
     return spread + dot(side.references, references).high + side.reserve(loop.lags.always)

@@ -104,6 +104,12 @@ def test_a_tolerance_that_varies_is_named_and_not_stated_at_its_least(proof):
     assert "in the tightest of" in ultimate.message
 
 
+def test_a_governor_that_cannot_keep_up_is_still_safe(proof):
+    outcome = proof("servo", T_s="150ms").outcome
+    assert causes(outcome) == {"timing.periods"}
+    assert all(o.proved for o in outcome.obligations if o.id.startswith("safety"))
+
+
 def test_the_slew_limit_is_the_papers_rounded_down(proof):
     exact = 37.5 / 25 * (1 - math.exp(-12.5))
     assert exact * (1 - 1e-5) < Fraction(proof().witness["slew"]["r_B"]) < exact
