@@ -20,8 +20,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 DESIGN = Path(__file__).parent.parent / "models" / "hess.toml"
-K1, K2, GRID = (200, 1500), (10, 90), 160
-TIMES = np.linspace(0, 3, 6001)
+K1, K2, GRID = (200, 1500), (10, 90), 130
+TIMES = np.linspace(0, 3, 3001)
 
 
 def true_margins(k1, k2):

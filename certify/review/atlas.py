@@ -20,7 +20,7 @@ from certify.review.trials import Finding, Purpose, Trial
 _CORNERED = 3  # With more axes, the middles of a box's faces stand in for its corners.
 _LARGEST_FAILURE = 1 / 12  # A larger share of the map is never given up whole.
 _LARGEST_MIXTURE = 1 / 40  # The same, where it fails for several reasons or only just.
-_ROOM = 0.08  # The least ratio of a box's worst corner to its best.
+_ROOM = 0.11  # The least ratio of a box's worst corner to its best for which a proof is tried.
 _CURVE_POINTS = 32
 _CLIP = 0.2  # Margins beyond this say little about where the boundary is.
 
@@ -30,6 +30,7 @@ class Node:
     box: Box
     share: Fraction
     verdict: Verdict = "unproved"
+    room: float = _ROOM
     shown: Trial | None = None  # The trial that a reader is told of.
     halves: list[Node] = field(default_factory=list)
     passes: set[Box] = field(default_factory=set)  # Points of it that are known to be proved.
@@ -73,9 +74,10 @@ class Atlas:
                 node.verdict = "proved"
                 self.proved += node.share
                 return
+            node.room = min(3 * node.room, 0.5)  # Proofs are hard here.
         elif not passed and not node.passes and not self._doubtful(node, found):
             node.given_up = axis
-            yield from self._refute(node, worth)
+            yield from self._refute(node, 0.7 * worth)
             return
         self._halve(node, axis, max(passed, 0.5))
 
@@ -119,14 +121,14 @@ class Atlas:
             box = (*node.box[:axis], part, *node.box[axis + 1 :])
             share = prod(a.share(side) for a, side in zip(self._axes, box, strict=True))
             passes = {point for point in node.passes if holds(box, point)}
-            node.halves.append(Node(box, Fraction(share), passes=passes))
+            node.halves.append(Node(box, Fraction(share), room=node.room, passes=passes))
         for half in node.halves:
             self._lab.start(self._explore(half, promise))
 
     def _roomy(self, node: Node, found: Sequence[Finding]) -> bool:
         """Whether a proof is worth trying. A corner with next to no margin makes it long."""
         margins = [finding.margin for finding in found]
-        return node.share <= self._finest or min(margins) >= _ROOM * max(margins)
+        return node.share <= self._finest or min(margins) >= node.room * max(margins)
 
     def _doubtful(self, node: Node, found: Sequence[Finding]) -> bool:
         """Whether a box that fails at each corner may hold a proof, or two kinds of failure."""

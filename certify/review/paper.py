@@ -44,8 +44,9 @@ def _caption(review: Review) -> str:
 
 
 def _shares(review: Review) -> str:
+    unsaid = dict(words.MEANINGS)
     rows = [
-        (code(name), text(words.per_cent(share)), text(words.MEANINGS[name.partition(":")[0]]))
+        (code(name), text(words.per_cent(share)), text(unsaid.pop(name.partition(":")[0], "")))
         for name, (_, share) in words.legend(review).items()
     ]
     return latex.table("L3 R1 L7", ("Boxes", "Share", "Meaning"), rows)
@@ -89,11 +90,12 @@ def _boxes(review: Review) -> list[str]:
     blocks = []
     if proved:
         lead = f"The largest of the {len(proved)} are below; review.json lists them all. "
-        head = ("Box", "Tightest", "Margin", "Certificate")
+        head = ("Box", "Tightest", "At least", "Certificate")
         blocks += [
             latex.section("Proved boxes"),
             text(
-                lead * (len(proved) > MOST_BOXES) + "Each has its own witness and values to deploy."
+                lead * (len(proved) > MOST_BOXES)
+                + "Each has its own values to deploy, and a margin that all its points keep."
             )
             + f" {code('certify check')} decides its certificate again.",
             latex.table("L9 L4 R2 L5", head, proved[:MOST_BOXES]),

@@ -11,6 +11,7 @@ from matplotlib.patches import Rectangle
 
 from certify.report import plotting
 from certify.report.plotting import COLOURS, label
+from certify.report.wording import visible
 from certify.review import words
 from certify.review.survey import Review
 
@@ -81,7 +82,7 @@ def _curves(review: Review) -> Figure:
     for (name, points), (dashes, ink) in zip(review.curves().items(), looks, strict=False):
         margins = [nan if margin is None else 100 * margin for _, margin in points]
         chart.plot(
-            [x for x, _ in points], margins, dashes, marker=".", ms=2, c=ink, label=label(name)
+            [x for x, _ in points], margins, dashes, marker=".", ms=2, c=ink, label=_name(name)
         )
     chart.set(ylabel="margin (%)", ylim=(max(chart.get_ylim()[0], LOWEST), None))
     if chart.get_legend_handles_labels()[0]:
@@ -89,10 +90,15 @@ def _curves(review: Review) -> Figure:
     return figure
 
 
+def _name(name: str) -> str:
+    """A verdict or an obligation's id, which may hold a user's text, for a legend."""
+    return visible(name)[:48].replace("$", r"\$")
+
+
 def _legend(figure: Figure, panel: Axes, review: Review) -> None:
     """The kinds of box, then the marks on this panel."""
     entries = {
-        label(name): Rectangle((0, 0), 1, 1, fc=colour, ec=COLOURS["quiet"], lw=0.3)
+        _name(name): Rectangle((0, 0), 1, 1, fc=colour, ec=COLOURS["quiet"], lw=0.3)
         for name, (colour, _) in words.legend(review).items()
     }
     handles, names = panel.get_legend_handles_labels()

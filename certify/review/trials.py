@@ -12,7 +12,7 @@ from certify import certificate
 from certify.api import prove
 from certify.design import with_values
 from certify.design.schema import Design
-from certify.errors import InputError
+from certify.errors import InputError, ToolFault
 from certify.interval import Interval
 from certify.report import wording
 from certify.result import Result, Verdict
@@ -65,7 +65,7 @@ def attempt(design: Design, trial: Trial, solver: str) -> Finding:
     # Halving a box is cheaper than a long search of it, but it does not narrow a tolerance.
     varied = dict(trial.changes)
     tolerances = (v for key, v in design.values.items() if "." not in key and key not in varied)
-    quick = trial.purpose != "widen" and all(value.is_point for value in tolerances)
+    quick = bool(varied) and trial.purpose != "widen" and all(v.is_point for v in tolerances)
     try:
         changed = trial.apply(design)
         result = prove(changed, solver=solver, refute=trial.purpose == "refute", quick=quick)
@@ -73,6 +73,9 @@ def attempt(design: Design, trial: Trial, solver: str) -> Finding:
         if not trial.changes:
             raise
         return Finding("unproved", message=f"not a valid design: {error.problems[0].message}")
+    except ToolFault as fault:
+        where = ", ".join(f"{key} = {wording.value_text(span)}" for key, span in trial.changes)
+        raise ToolFault(f"at {where or 'the values of the design'}: {fault}") from fault
     finding = summarise(result)
     if result.counterexample:
         return replace(finding, evidence=_replay_file(result))

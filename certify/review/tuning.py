@@ -27,7 +27,7 @@ from certify.result import Result
 from certify.review.axes import Axis, make_axis, read_axes, roundest
 from certify.review.lab import ESSENTIAL, Effort, Search, open_lab
 from certify.review.trials import Finding, Trial, summarise
-from certify.rounding import exact_text, show
+from certify.rounding import exact_text
 
 Point = tuple[Fraction, ...]
 
@@ -99,7 +99,7 @@ def tune(
         values = {axis.key: value for axis, value in zip(axes, point, strict=True)}
         tuned = with_values(design, {key: Interval.of(value) for key, value in values.items()})
         result = prove(tuned, solver=lab.solver, refute=False)
-        if result.verdict == tuner.tried[point].verdict or result.verdict == "proved":
+        if _accepted(summarise(result), min_margin) or not tuner.passes(point):
             break
     today = lab.findings[Trial("probe")]
     return Tuning(design, values, result, objective, min_margin, today, len(tuner.tried), finished)
@@ -170,20 +170,28 @@ class _Tuner:
         return self._chosen + sorted(self.tried, key=self._merit, reverse=True)
 
     def note(self) -> str:
-        best = [self.tried[point] for point in self.ranking()[:1] if self._passes(point)]
-        margin = f"a margin of {show(100 * best[0].margin, 'down', 3)}%" if best else "no proof yet"
-        return f"{len(self.tried)} tried; {margin}"
+        best = [point for point in self.ranking()[:1] if self.passes(point)]
+        values = (
+            f"{a.key} = {exact_text(x)}" for p in best for a, x in zip(self._axes, p, strict=True)
+        )
+        return f"{len(self.tried)} tried; {', '.join(values) or 'no proof yet'}"
 
     def search(self) -> Search[None]:
         _, self.tried[self._start] = yield ESSENTIAL, [Trial("probe"), self._trial(self._start)]
         best = yield from self._best(self._start, self._spread(self._free))
-        if self._sign and not self._passes(best):
+        if self._sign and not self.passes(best):
             best = yield from self._best(best, self._spread(len(self._axes)))
-        if not self._sign or not self._passes(best):
+        if not self._sign or not self.passes(best):
             best = yield from self._climb(best, len(self._axes), 0.125, 0.004)
+        rivals = [point for point in self.tried if self.passes(point)]
         # At the objective's edge no margin is left. The other values win some back, and so on.
-        while self._sign and self._passes(best):
+        while self._sign and self.passes(best):
             edge = yield from self._push(best)
+            rivals = [(*point[:-1], edge[-1]) for point in rivals]
+            best = yield from self._best(edge, rivals)
+            rivals = [point for point in rivals if point != edge and self.passes(point)]
+            if best != edge and rivals:
+                continue  # A start elsewhere does better, with no climbing.
             best = yield from self._climb(edge, self._free, 0.125, 0.01)
             if self.tried[best].margin < self.tried[edge].margin + _SPARE:
                 break
@@ -232,7 +240,7 @@ class _Tuner:
         while values:
             yield from self._best(best, [(*best[:-1], value) for value in values])
             for value in values:
-                if not self._passes((*best[:-1], value)):
+                if not self.passes((*best[:-1], value)):
                     far = value
                     break
                 best = (*best[:-1], value)
@@ -247,7 +255,7 @@ class _Tuner:
         for i, scale in enumerate(self._scales[: self._free]):
             point = (*best[:i], scale.round(best[i], _COARSE), *best[i + 1 :])
             yield from self._best(best, [point])
-            if self._passes(point) and self.tried[point].margin >= least:
+            if self.passes(point) and self.tried[point].margin >= least:
                 best = point
         self._chosen = [best]
 
@@ -262,10 +270,10 @@ class _Tuner:
         return found.proved, [found.margin, *sorted(found.margins.values())]
 
     def _merit(self, point: Point) -> tuple[Any, ...]:
-        passes = self._passes(point)
+        passes = self.passes(point)
         return passes, passes * self._sign * point[-1], self._margins(point)
 
-    def _passes(self, point: Point) -> bool:
+    def passes(self, point: Point) -> bool:
         return _accepted(self.tried[point], self._floor)
 
     def _places(self, point: Point) -> Any:

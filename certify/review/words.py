@@ -140,7 +140,7 @@ def about(review: Review, tile: Tile) -> str:
         )
         return f"{lead} {place(review, tile.point)}. The margins are of that point."
     if tile.verdict == "proved":
-        return "These margins hold at every point of the box."
+        return "Every point of the box has at least these margins. Most have a good deal more."
     return "The points tried are proved, but no one witness was found for the box." * bool(
         tile.trial
     )

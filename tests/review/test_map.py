@@ -88,6 +88,18 @@ def test_a_tolerance_widens_under_one_proof(pretend, hess):
     assert [dict(trial.changes) for trial in room.up.proofs] == [{"initial.E_B": Interval(0, 4)}]
 
 
+def test_the_headroom_of_every_parameter(pretend, hess):
+    def margin(W_max, eta_bias, N):
+        return min(5 - W_max, Fraction(1, 2) - abs(eta_bias), N - 6.5)
+
+    found = pretend(margin, hess, {"k1": "200:1500"}, headroom=["all"], detail=1).to_json()
+    rooms = {key: room["proved"] for key, room in found["headroom"].items()}
+    assert rooms.keys() == {key for key in hess.values if not key.startswith("initial.")}
+    assert (rooms["N"], rooms["Q"]) == ([7, 80], [0.25, 4])
+    assert rooms["W_max"] == pytest.approx([0.75, 5], abs=0.06)
+    assert rooms["eta_bias"] == pytest.approx([-0.5, 0.5], abs=0.02)
+
+
 def test_one_value_gives_intervals_and_curves(pretend, hess):
     found = pretend(lambda k1: min(k1 - 333, 1111 - k1) / 1000, hess, {"k1": "200:1500"}).to_json()
     ((low, high),) = found["intervals"]

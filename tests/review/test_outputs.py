@@ -98,7 +98,7 @@ def test_the_page_of_one_value_has_curves(browser, pretend, hess, tmp_path):
     assert [item.text for item in page.all("#curves li")] == ["rule"]
     assert page.all("path.curve")[0].size["width"] > 600
     page.point_at(page.all("rect.proved")[-1])
-    assert "every point of the box" in page.details
+    assert "Every point of the box" in page.details
 
 
 def test_the_page_of_three_values_moves_its_cut(browser, pretend, hess, tmp_path):

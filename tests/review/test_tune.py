@@ -76,6 +76,15 @@ def test_the_gains_move_to_shorten_the_period(tuned, hess):
     assert 0.2 < found["T_s"] < 0.205
 
 
+def test_the_roomiest_gains_need_not_be_the_quickest(tuned, hess):
+    def margins(k1, T_s, **_):
+        time = min(0.2 + abs(k1 - 400) / 2000, 0.1 + abs(k1 - 1300) / 2000)
+        return {"settling": 1 - time / T_s, "current": 0.6 - k1 / 2500}
+
+    found = tuned(hess, margins, {"k1": "200:1500"}, Objective("minimize", "T_s"))
+    assert found == pytest.approx({"k1": 1300, "T_s": 0.1}, rel=0.04)
+
+
 def test_a_start_far_from_any_proof(tuned, hess):
     def margins(k1, N, **_):
         return {"gain": 0.1 - abs(k1 / 31000 - 1), "horizon": (N - 33.5) / 100}
