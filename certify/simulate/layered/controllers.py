@@ -118,7 +118,7 @@ class System:
         problem = replace(problem, goal=[Interval.of(Fraction(goal)) for _, goal, _ in goals])
         try:
             return TerminalMpc(problem, self._planner["proof"])
-        except Refused:
+        except (Refused, np.linalg.LinAlgError):
             return None
 
 

@@ -32,8 +32,8 @@ class Hunt:
 
     def __init__(self, bench: Bench, seconds: float) -> None:
         self.bench, self.model = bench, bench.layers.model
-        self._end = time.process_time() + seconds
-        self._half = self._end - seconds / 2
+        self.end = time.process_time() + seconds
+        self._half, self._share = self.end - seconds / 2, seconds / 4
         box = bench.design.values
         self.middle = self._whole({key: float(value.mid) for key, value in box.items()})
         # The ranges that the linear adversary does not choose in.
@@ -48,7 +48,7 @@ class Hunt:
 
     @property
     def over(self) -> bool:
-        return time.process_time() > self._end
+        return time.process_time() > self.end
 
     @property
     def aims(self) -> list[Aim]:
@@ -69,7 +69,7 @@ class Hunt:
         if key not in self._calm:
             system = self.bench.system(values)
             scenario = Scenario("no disturbance", values, {}, _arrival(system, values))
-            self._calm[key] = Adversary(integrate(system, scenario, COARSE, _CALM_EFFORT))
+            self._calm[key] = Adversary(self._follow(system, scenario))
         return self._calm[key]
 
     @cached_property
@@ -148,7 +148,10 @@ class Hunt:
             )
         }
         scenario = Scenario("commands that leave the band and reverse", values, inputs, 2 * stay)
-        return integrate(system, scenario, COARSE, _CALM_EFFORT)
+        return self._follow(system, scenario)
+
+    def _follow(self, system: System, scenario: Scenario) -> Trajectory:
+        return integrate(system, scenario, COARSE, _CALM_EFFORT, time.process_time() + self._share)
 
     def _points(self) -> Iterator[Values]:
         ranges, middle = self._open, self.middle

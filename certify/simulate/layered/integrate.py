@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from math import ceil, cos, inf, sin
+from time import process_time
 
 import numpy as np
 from scipy.integrate import ODEintWarning, odeint
@@ -17,7 +18,7 @@ from certify.simulate.scenario import Scenario
 from certify.symbolic.closed_loop import rate_of
 
 _POINTS = 200_000  # Roughly how many are kept of a run, beside the samples.
-_STREAK = 8  # Commands count as steady after so many periods with next to no change.
+_STREAK = 8  # Commands are steady after so many periods with next to no change, or no plan.
 _RUNAWAY = 3.0  # An unstable run ends when an output is this many times its size past a limit.
 
 
@@ -61,12 +62,12 @@ class Trajectory:
 
 
 def integrate(
-    system: System, scenario: Scenario, tolerance: float, effort: float = inf
+    system: System, scenario: Scenario, tolerance: float, effort: float = inf, until: float = inf
 ) -> Trajectory:
-    """`effort` is the most stretches between jumps that are integrated."""
+    """It ends early after `effort` stretches between jumps, or at the processor time `until`."""
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", ODEintWarning)
-        return _Run(system, scenario, tolerance).finish(effort)
+        return _Run(system, scenario, tolerance, until).finish(effort)
 
 
 class _Stopped(Exception):
@@ -74,8 +75,8 @@ class _Stopped(Exception):
 
 
 class _Run:
-    def __init__(self, system: System, scenario: Scenario, tolerance: float) -> None:
-        self.system, self.scenario, self.tolerance = system, scenario, tolerance
+    def __init__(self, system: System, scenario: Scenario, tolerance: float, until: float) -> None:
+        self.system, self.scenario, self.tolerance, self.until = system, scenario, tolerance, until
         plant, modes = system.plant, system.modes
         at, model = plant.equations.at, plant.model
         self.size, self.references = plant.equations.size, at(plant.layers.references)
@@ -124,7 +125,7 @@ class _Run:
                     raise _Stopped("that is the usual limit on the work, which --duration lifts")
                 leap = 2 * leap if self._decide() else 1
                 while leap > 1 and not self._leap(sample, leap):
-                    leap, self.streak = max(leap // 4, 1), 0
+                    leap = max(leap // 4, 1)
                 if leap == 1:
                     self._advance(min((sample + 1) * period, end), np.zeros(0))
                 sample += leap
@@ -137,7 +138,10 @@ class _Run:
         return Trajectory(*parts, self.stuck, self.faithful, ending)
 
     def _decide(self) -> bool:
-        """Ask the planner. Returns whether the commands stay as they are."""
+        """Ask the planner. Returns whether the commands stay as they are.
+
+        `streak` counts the samples in a row with the same command or, below 0, with no plan.
+        """
         if not self.decided:
             return True
         command = self.system.plan(self.point)
@@ -145,7 +149,9 @@ class _Run:
             self.faithful = min(self.faithful, self.time)
         if command is None:
             self.stuck = self.stuck or (self.time, self.point.copy())
-            return False
+            self.streak = min(self.streak, 0) - 1
+            return self.streak <= -_STREAK
+        self.streak = max(self.streak, 0)
         self.streak = self.streak + 1 if self._same(command) else 0
         if self.streak >= _STREAK or (command == self.point[self.planned]).all():
             return True
@@ -172,7 +178,8 @@ class _Run:
         if not (len(marks) and self.decided):
             return True
         picks = {len(marks) - 1, *seen[self.watched].argmin(1), *seen[self.watched].argmax(1)}
-        if all(self._same(self.system.plan(seen[:, k])) for k in picks):
+        plans = (self.system.plan(seen[:, k]) for k in picks)
+        if all(plan is None if self.streak < 0 else self._same(plan) for plan in plans):
             return True
         self.time, self.point = saved[:2]
         del self.blocks[saved[2] :]
@@ -192,6 +199,8 @@ class _Run:
             times = self.time + np.concatenate([offsets, np.arange(count) * (length / count)])
             times = np.unique(np.concatenate([times.clip(max=stop), within, [stop]]))
             self._stretch(piece, times)
+            if process_time() > self.until:
+                raise _Stopped("the search is out of time")
             if not modes.stable and self._has_run_away():
                 raise _Stopped("the loop is unstable, and has run far past a limit")
 

@@ -90,13 +90,13 @@ def _calm(hunt: Hunt) -> Iterator[Judge]:
 
 def _each(hunt: Hunt, scenarios: Iterable[Scenario]) -> Iterator[Judge]:
     for scenario in scenarios:
-        yield _judged(hunt.bench, scenario, EFFORT)
+        yield _judged(hunt.bench, scenario, EFFORT, hunt.end)
         if hunt.over:
             return
 
 
-def _judged(bench: Bench, scenario: Scenario, effort: float) -> Judge:
-    return Judge(integrate(bench.system(scenario.values), scenario, COARSE, effort))
+def _judged(bench: Bench, scenario: Scenario, effort: float, until: float = inf) -> Judge:
+    return Judge(integrate(bench.system(scenario.values), scenario, COARSE, effort, until))
 
 
 def _suspects(judge: Judge) -> list[Finding]:
