@@ -69,7 +69,7 @@ def _candidates(setting: Setting, tightening: str, solver: str) -> Iterator[Docu
     deadline = time.process_time() + _SECONDS
     for choices, promising in ingredients(setting, tightening, solver):
         for choice in choices:
-            witness = choice | {"start": None, "rungs": []}
+            witness: Document = choice | {"start": None, "rungs": []}
             with precision(setting.problem):
                 mpc = Mpc.read(setting.problem, Witness(witness))
                 if promising and (start := _policy(mpc, setting.start_region)):

@@ -55,7 +55,9 @@ def ingredients(
         law = _Law(stage, gain, np.eye(setting.size))
         if rooms.min() > 0:
             law = _fitted(setting, scaled, law, rooms, echo, solver)
-        choices = [*_glides(setting, scaled, law, rooms), (setting, law)]
+        # A glide shrinks the set, and open-loop margins need all of it for the mismatch.
+        glides = _glides(setting, scaled, law, rooms) if tightening == "tube" else ()
+        choices = [*glides, (setting, law)]
         yield [_witness(one, scaled, its, tightening) for one, its in choices], law.slack > 0
         if rooms.min() <= 0 and tightening == "open-loop":
             return  # These margins are the same for every law.

@@ -381,10 +381,9 @@ def test_the_ratio_of_two_forms_is_their_largest_eigenvalue():
     assert 1 <= ratio(bottom, bottom) < 1 + 1e-9
 
 
-@pytest.mark.parametrize(("tightening", "horizon"), [("tube", 20), ("open-loop", 4)])
-def test_the_hess_is_proved(proof, tightening, horizon):
-    choices = {"planner.terminal": "lmi", "planner.tightening": tightening, "N": horizon}
-    outcome = proof("hess", **choices).outcome
+@pytest.mark.parametrize("tightening", ["tube", "open-loop"])
+def test_the_hess_is_proved(proof, tightening):
+    outcome = proof("hess", **{"planner.terminal": "lmi", "planner.tightening": tightening}).outcome
     assert outcome.proved
     assert {o.id for o in outcome.obligations} >= set(STEPS)
     assert outcome.bounds["goal_error"].value <= 0.08
