@@ -37,7 +37,8 @@ def deployed(mpc: Mpc) -> list[Deployed]:
     problem, n = setting.problem, setting.states
     order = ", ".join([*problem.states, *(f"last {name}" for name in problem.commands)])
     names = ", ".join(constraint.name for constraint in setting.constraints)
-    room = f"the room from the goal, at its least: {names}"
+    limits = [end for ends in setting.limits for end in reversed(ends) if end is not None]
+    limits += [sign * slew for slew in problem.slew for sign in (1, -1)]
     feedback = " and the ancillary feedback" if mpc.tightening == "tube" else ""
     model = [[*setting.a[i][:n], *setting.b[i]] for i in range(n)]
     return [
@@ -54,7 +55,7 @@ def deployed(mpc: Mpc) -> list[Deployed]:
         Deployed("offset cost S", mpc.offset_cost, note="on s, divided by λ^N"),
         Deployed("terminal set H", mpc.terminal_set, note="e'He ≤ 1"),
         Deployed("terminal gain K", mpc.gain, note=f"the terminal law{feedback}"),
-        Deployed("planner limits", [[c.bound for c in setting.constraints]], note=room),
+        Deployed("planner limits", [limits], note=f"before the margins: {names}"),
         Deployed("planner margins", mpc.margins, note="a row for each step from 0 to N"),
         Deployed("steady-state reserves", [mpc.reserves], note="added to the last row of margins"),
     ]

@@ -200,7 +200,8 @@ def test_the_simulated_planner_solves_the_problem_as_the_proof_states_it():
     problem, witness, proof = solved("double integrator")
     given = {d.name: floats(d.value) for d in proof.deploy if not isinstance(d.value, str)}
     gain, steady = given["terminal gain K"], given["steady states E"]
-    rooms, discount = given["planner limits"] - given["planner margins"], given["discount λ"]
+    limits = (given["planner limits"] - np.repeat([20, 0, 0, 0], 2)) * np.tile([1, -1], 4)
+    rooms, discount = limits - given["planner margins"], given["discount λ"]
     rooms[-1] -= given["steady-state reserves"][0]
     u, s = cvxpy.Variable(problem.horizon), cvxpy.Variable(1)
     x = cvxpy.Variable((problem.horizon + 1, 3))
