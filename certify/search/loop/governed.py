@@ -127,13 +127,14 @@ def _attempt(region: Region, degree: int, prover: Prover) -> tuple[float, Levels
     levels = Levels(region, candidate.function, prover)
     floor = rounded(candidate.level, "up", 4)
     top = rounded(levels.rim() * Fraction(995, 1000), "down", 4)
-    if top < floor:
+    # A higher floor leaves room for what the solver got wrong.
+    for lowest in (floor, floor * Fraction(5, 4)):
+        if lowest <= top and (levels.falls(lowest, top) or levels.falls(lowest, lowest)):
+            break
+    else:
         return None
-    if not levels.falls(floor, top):
-        if not levels.falls(floor, floor):
-            return None
-        narrow(floor, top, lambda cap: levels.falls(floor, cap), 6)
-    return float(floor / min(levels.cap, Fraction(1))), levels
+    narrow(levels.cap, top, lambda cap: levels.falls(lowest, cap), 6)
+    return float(lowest / min(levels.cap, Fraction(1))), levels
 
 
 def _at_rest(region: Region, limit: Limit, side: str) -> Fraction:

@@ -57,6 +57,7 @@ class Synthesis:
     ) -> None:
         self.region, self.centre, self.prover, self.governed = region, centre, prover, governed
         self.reward = reward
+        self.margin = _MARGIN * (10 if prover.solver == "scs" else 1)  # SCS is less accurate.
         self.space = space = region.space
         every = monomials(space.size, region.states, degree)
         self.at_centre = np.prod(centre ** np.array(every)[:, : len(centre)], axis=1)
@@ -125,7 +126,7 @@ class Synthesis:
         pairs = zip(self.decreases, self.basis, strict=True)
         form = [
             ([decrease - multiplier * monomial for decrease, monomial in pairs], v),
-            ([multiplier - self.bottom * rational(_MARGIN)], level),
+            ([multiplier - self.bottom * rational(self.margin)], level),
             ([self.bottom], slack),
         ]
         # A reward for falling fast at the level makes V fall at lower levels too.
