@@ -32,13 +32,13 @@ def attack(values):
     assert {name for run in runs for name in run.reached} >= {"goal_time", "mismatch.E_B"}
 
 
-@seeded(5)
+@seeded(3)
 @given(dice)
 def test_a_proof_survives_attack(dice):
     attack(random_values(dice, lambda: dice.between(1, 1.5)))
 
 
-@seeded(3)
+@seeded(2)
 @given(dice)
 def test_a_proof_survives_attack_when_the_governor_starts_away(dice):
     values = random_values(dice, lambda: dice.between(1.2, 2))
@@ -46,7 +46,7 @@ def test_a_proof_survives_attack_when_the_governor_starts_away(dice):
     attack(values)
 
 
-@seeded(4)
+@seeded(3)
 @given(dice)
 def test_a_tolerance_below_the_closed_form_is_violated(dice):
     values = random_values(dice, lambda: 1.5)

@@ -33,13 +33,17 @@ def load(tmp_path):
     return write
 
 
-@pytest.fixture
-def counterexample(proof, tmp_path):
+@pytest.fixture(scope="module")
+def replay_text(proof):
     result = proof("hess", I_S_max="9.07")
     found = find_counterexample(result.design, result.witness, result.outcome)
-    path = tmp_path / "counterexample.json"
-    path.write_text(dumps(result.design, result.witness, found.simulation.scenario, []))
-    return path
+    return dumps(result.design, result.witness, found.simulation.scenario, [])
+
+
+@pytest.fixture
+def counterexample(replay_text, tmp_path):
+    (tmp_path / "counterexample.json").write_text(replay_text)
+    return tmp_path / "counterexample.json"
 
 
 def test_the_default_run_draws_its_plots_and_proves_nothing(cli, models, tmp_path):

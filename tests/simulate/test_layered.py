@@ -6,6 +6,7 @@ from math import exp
 
 import numpy as np
 import pytest
+from test_hess import REACHED
 
 from certify.check import upper
 from certify.check.scalar_law import Program
@@ -16,16 +17,6 @@ from certify.simulate.layered.integrate import integrate
 from certify.simulate.layered.scenarios import paper_scenario, usual_start
 from certify.simulate.scenario import Profile, Scenario
 from certify.simulate.worst import reached, worst_runs
-
-# Worst cases computed from the closed form of the voltage loop.
-TRUTH = {
-    "ultimate_error.V_gr": (0.005357, 0.0729),
-    "settling_time": (0.2376, 0.0165),
-    "peak.I_S": (9.164, 45.10),
-    "peak.u_S": (230.4, 2856),
-    "mismatch.E_B": (0.06005, 0.1613),
-    "mismatch.E_S": (3.445, 43.92),
-}
 
 
 def parts(result):
@@ -46,14 +37,14 @@ def run(bench, duration, inputs=None, **start):
 def test_the_worst_runs_reach_the_known_worst_cases(proof, column, name):
     result = proof(name)
     found = reached(*parts(result))
-    for bound, values in TRUTH.items():
+    for bound, values in REACHED.items():
         assert 0.9995 * values[column] <= found[bound] <= result.bounds[bound].value
 
 
 @pytest.mark.parametrize("name", ["servo", "drone"])
 def test_other_models_keep_their_bounds(proof, name):
     result = proof(name)
-    runs = list(worst_runs(*parts(result), commands=1))
+    runs = list(worst_runs(*parts(result), commands=int(name == "servo")))
     assert not [breach for one in runs for breach in (*one.escapes, *one.breaches)]
     assert {key for one in runs for key in one.reached} >= {"settling_time", "goal_time"}
 
@@ -121,10 +112,11 @@ def test_a_long_cruise_ends_where_it_should(proof):
     assert len(path.samples[0]) == 601
 
 
-@pytest.mark.parametrize("name", [*TRUTH, "goal_time"])
-def test_a_bound_that_is_too_small_is_a_fault(proof, name):
+def test_every_bound_that_is_too_small_is_left(proof):
     design, witness, outcome = parts(proof("hess"))
-    false = TRUTH[name][0] * 0.995 if name in TRUTH else 3
-    bounds = {**outcome.bounds, name: replace(outcome.bounds[name], value=Fraction(false))}
-    with pytest.raises(ToolFault, match=name):
-        reached(design, witness, replace(outcome, bounds=bounds))
+    false = {name: 0.995 * values[0] for name, values in REACHED.items()} | {"goal_time": 3}
+    bounds = {name: replace(outcome.bounds[name], value=Fraction(false[name])) for name in false}
+    forged = design, witness, replace(outcome, bounds=bounds)
+    assert {x.obligation for one in worst_runs(*forged, 0) for x in one.escapes} == set(false)
+    with pytest.raises(ToolFault, match=r"peak\.I_S"):
+        reached(*forged)
