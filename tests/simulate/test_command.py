@@ -123,3 +123,8 @@ def test_a_single_loop_runs_and_replays(simulate, tmp_path):
 def test_bad_options_are_named(simulate, arguments):
     code, found, _ = simulate(*arguments)
     assert (code, found["errors"][0]["field"]) == (2, arguments[0])
+
+
+def test_a_load_drives_the_disturbance_of_a_single_loop(simulate, load):
+    code, found, _ = simulate("--load", load("0,0\n1,1e-3\n2,0\n"), design="loop-linear")
+    assert (code, found["duration"], found["assumptions_broken"]) == (0, 2, [])

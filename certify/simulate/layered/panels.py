@@ -49,7 +49,7 @@ class Figures(Mapping[str, Sequence[Panel]]):
                 followed = [*(n for n, x in references if x.command == command), command]
             curves |= {other: self._curve("state", other) for other in followed}
             ends = _finite(plant.ends(limit.range))
-            yield Panel(name, model.units[name], curves, ends, self._trace(f"limit.{name}"))
+            yield Panel(name, model.units[name], curves, ends, self._certified(name))
         yield from self._errors(self.run.times, slice(None), "time (s)")
         yield from self._margin()
         for name, state in model.planner.states.items():
@@ -66,6 +66,15 @@ class Figures(Mapping[str, Sequence[Panel]]):
         for name, range_ in plant.ranges.items():
             ends = _finite(plant.ends(range_))
             yield Panel(name, model.units[name], {name: self._curve("state", name)}, ends)
+
+    def _certified(self, name: str) -> Trace | None:
+        """The envelope of a limited quantity, cut off at the limit where that is proved too."""
+        trace = self._trace(f"limit.{name}")
+        if trace is None or f"safety.{name}" in self.run.system.bench.failed:
+            return trace
+        ends = self.plant.ends(self.model.limits[name].range)
+        low, high = np.clip([trace.low, trace.high], *ends).tolist()
+        return replace(trace, low=low, high=high)
 
     def _margin(self) -> Iterator[Panel]:
         run, governor, layers = self.run, self.run.system.governor, self.plant.layers

@@ -53,4 +53,5 @@ def paper_scenario(bench: Bench, duration: float | None) -> Scenario:
         duration = (
             ceil(min(max(least, 1.25 * journey) / plant.period, _MOST_PERIODS)) * plant.period
         )
-    return Scenario("a ramp with a ripple", values, inputs, duration)
+    title = "a ramp with a ripple" if plant.model.signals else "sinusoidal disturbances"
+    return Scenario(title, values, inputs, duration)

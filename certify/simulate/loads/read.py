@@ -193,12 +193,15 @@ class _Reader:
         with _about("--scale"):
             bare = not si_unit(scale)
             size = read_number(scale) if bare else None
+        if not declared and size is not None:
+            self.notes.append("The input has no unit, so the numbers are taken as they stand.")
+            return float(size)
         if written is None:
             implied = _implied(column)
             if size is None or (implied and not _converts(implied, declared)):
                 message = f"the column has no unit, and may not be in {declared}: give --unit"
                 raise InputError(Problem(message, field=field))
-            self.notes += [f"The load has no unit, and is taken in {declared}."] * bool(declared)
+            self.notes.append(f"The load has no unit, and is taken in {declared}.")
             written = declared
         elif options.unit and column.unit and options.unit != column.unit:
             self.notes.append(f"--unit overrides the header's {quoted(column.unit)}.")
