@@ -84,6 +84,7 @@ def _push(
     """Prove the way out to each of the `ends`, the last first, halving each piece that fails."""
     axis = room.axis
     finest = max(abs(side.limit - start) * _FINEST, Fraction(axis.whole))
+    finest = min(finest, room.today.radius / 20 or finest)
     while ends and side.reach != side.limit:
         end = Interval.of(ends[-1])
         piece = hull([Interval.of(side.reach), end])

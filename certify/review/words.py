@@ -122,7 +122,7 @@ def _reach(side: Side, start: Fraction) -> str:
 
 def _beyond(review: Review, side: Side) -> str:
     if side.reach == side.limit:
-        return "not searched"
+        return "the search ends here"
     parts = [] if side.finished else ["time ran out"]
     if side.lost:
         value, trial = side.lost

@@ -140,5 +140,5 @@ def test_the_terminal(mapped, capsys):
     print_review(mapped[0], [])
     out = " ".join(capsys.readouterr().out.split())
     assert "Today's design, at k = 3, b = 1, is proved" in out
-    assert "down to 0.5 (−50%) not searched" in out
+    assert "down to 0.5 (−50%) the search ends here" in out
     assert "safety.effort fails at 4" in out

@@ -2,7 +2,7 @@
 // Draws the map from the page's data. All text goes in as text nodes, never as markup.
 const data = JSON.parse(document.getElementById("data").textContent);
 const [map, details, controls] = ["map", "details", "controls"].map((id) => document.getElementById(id));
-const FRAME = { left: 70, right: 785, top: 10, bottom: 470, strip: 430 };
+const FRAME = { left: 70, right: 770, top: 10, bottom: 470, strip: 430 };
 const INKS = ["#1C3550", "#D9603B", "#2F6DB5", "#9A6BB3", "#1B6E3C", "#B98A00"];
 const DASHES = ["", "7 4", "2 3"];
 const STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
