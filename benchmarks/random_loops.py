@@ -1,6 +1,6 @@
 """Verdicts on random single loops, with limits set from their worst simulated runs.
 
-    python benchmarks/random_loops.py [--linear N] [--nonlinear N] [--solver NAME]
+    python benchmarks/random_loops.py [--linear N] [--nonlinear N] [--room 1.5] [--solver NAME]
 
 Each loop is tried with a limit above its worst run and with one 1% below. A proof of the second,
 or a run that leaves a certified bound, is a false proof.
@@ -17,7 +17,6 @@ import certify
 from certify.check import check
 from certify.simulate.loop import run_loop, worst_loop_scenarios
 
-ROOM = {"linear": 1.05, "nonlinear": 1.5}
 TERMS = ("{0}^3", "{0}*{1}", "(sin({0}) - {0})", "(exp({0}) - 1 - {0})", "{0}^2/(2 + {1})")
 
 
@@ -64,8 +63,8 @@ def worst(design):
     return max(value for run in runs for value in run.reached.values())
 
 
-def campaign(family, count, solver):
-    verdicts, ratios, seconds, room = Counter(), [], [], ROOM[family.__name__]
+def campaign(family, count, room, solver):
+    verdicts, ratios, seconds = Counter(), [], []
     for seed in range(count):
         design = family(np.random.default_rng(seed))
         peak = worst(design(1e6))
@@ -94,7 +93,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--linear", type=int, default=60)
     parser.add_argument("--nonlinear", type=int, default=12)
+    parser.add_argument("--room", type=float, default=1.5, help="of the nonlinear limits")
     parser.add_argument("--solver")
     given = parser.parse_args()
-    false = campaign(linear, given.linear, given.solver)
-    raise SystemExit(bool(false + campaign(nonlinear, given.nonlinear, given.solver)))
+    false = campaign(linear, given.linear, 1.05, given.solver)
+    raise SystemExit(bool(false + campaign(nonlinear, given.nonlinear, given.room, given.solver)))

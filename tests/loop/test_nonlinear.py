@@ -53,6 +53,14 @@ def test_the_van_der_pol_level_is_within_one_percent_and_not_above(proof):
     assert 0.99 * VAN_DER_POL_LEVEL <= deployed(result)["level"] < VAN_DER_POL_LEVEL
 
 
+def test_the_level_does_not_depend_on_the_size_of_the_start(models):
+    start = {"initial.x": [-1e-3, 1e-3], "initial.y": 0}
+    result = certify.prove(models / "loop-van-der-pol.toml", set=start)
+    assert result.verdict == "proved"
+    assert 0.99 * VAN_DER_POL_LEVEL <= deployed(result)["level.2"] < VAN_DER_POL_LEVEL
+    assert result.bounds["peak.x"].value < 2e-3
+
+
 def test_a_level_just_above_the_true_one_is_refused(proof):
     result = proof("loop-van-der-pol")
     witness = copy.deepcopy(result.witness)
@@ -211,7 +219,7 @@ def test_forged_thresholds_are_refused(proof, level, obligation):
     assert obligation in refused(check(result.design, witness))
 
 
-def governed(band, start=0, limit="x"):
+def governed(band, start=0, limit="x", **more):
     return certify.loop_design(
         {"x": "v - x - (x - v)^3 + w"},
         disturbances={"w": (-0.1, 0.1)},
@@ -223,6 +231,7 @@ def governed(band, start=0, limit="x"):
         },
         initial={"x": start, "v": band[1] if start else 0},
         limits={limit: (-1, 1)},
+        **more,
     )
 
 
@@ -238,6 +247,13 @@ def test_admissibility_needs_room_on_the_whole_band(band, limit, proved):
     result = certify.prove(governed(band, limit=limit))
     assert result.verdict == ("proved" if proved else "unproved")
     assert proved or "admissibility" in refused(result.outcome)
+
+
+def test_a_governor_runs_with_the_designs_own_function():
+    result = certify.prove(governed((-0.5, 0.5), lyapunov="4*x^2"))
+    assert result.verdict == "proved"
+    least = next(o for o in result.obligations if o.id == "admissibility").numbers["least Γ"].value
+    assert 0.98 < least < 1  # V at the distance 1/2 from the band's end to the limit.
 
 
 def test_a_start_outside_the_set_needs_the_frozen_loops_peaks():

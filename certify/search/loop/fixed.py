@@ -19,12 +19,16 @@ from certify.search.response import Array
 
 _LENGTHS = np.geomspace(1e-9, 1e9, 1200)
 _DOUBLINGS = 12
+_SPAN = 2000
 
 
 def fixed_levels(
     system: System, references: Mapping[str, Interval], low: Array, high: Array, prover: Prover
-) -> Levels | None:
-    """`low` and `high` give a box that the loop is expected to cover."""
+) -> list[Levels]:
+    """`low` and `high` give a box that the loop is expected to cover.
+
+    One proof spans a limited ratio of levels, so the largest level may come as a second set.
+    """
     function = Function([system.model.lyapunov], list(system.rates))
     radius = (high - low) / 2
     centre = (low + high) / 2
@@ -53,18 +57,21 @@ def fixed_levels(
 
     typical = float(np.median(heights[:, np.searchsorted(_LENGTHS, 1.0)]))
     if not 1e-100 < typical < 1e100:
-        return None
+        return []
     powers = sorted(range(-_DOUBLINGS, _DOUBLINGS), key=abs)
     trials = (rounded(typical * 2.0**power, "nearest", 3) for power in powers)
     if (floor := next((level for level in trials if falls(level, level)), None)) is None:
-        return None
-    cap = floor
-    for _ in range(_DOUBLINGS):
-        if not falls(floor, 4 * cap):
-            narrow(cap, 4 * cap, lambda level: falls(floor, level), 10)
-            break
+        return []
+    # V may well fall everywhere. A governor has no use for levels far past its limits.
+    cap, most, more = floor, (1.0 if system.bands else 1e12) * typical, prover.clock.affords_more
+
+    def reaches(top: Fraction) -> bool:
+        return more() and falls(max(floor, top / _SPAN), top)
+
+    while cap < most and reaches(4 * cap):
         cap *= 4
-        if not system.linear and cap > 10**4 * floor:  # It may well fall everywhere.
-            break
-    best[-1].lower_floor(10)
-    return best[-1]
+    if cap < most:
+        narrow(cap, 4 * cap, reaches, 10)
+    inner = [levels for levels in best if levels.floor == floor][-1]
+    inner.lower_floor(10)
+    return [inner] if inner is best[-1] or cap >= most else [inner, best[-1]]

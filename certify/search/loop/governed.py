@@ -88,7 +88,7 @@ def _best_levels(system: System, prover: Prover) -> Levels | None:
         sizes = [abs(float(end)) for limit in system.limits for end in limit.ends.values() if end]
         extent = np.full(len(system.rates), min(sizes, default=1.0))
     if system.model.lyapunov is not None:
-        return fixed_levels(system, system.bands, -extent, extent, prover)
+        return next(iter(fixed_levels(system, system.bands, -extent, extent, prover)), None)
     best: tuple[float, Levels] | None = None
     for degree in degrees(len(system.rates))[:2]:
         for region in _regions(system, extent):

@@ -32,7 +32,7 @@ def region_on(
         unit = rounded(radius / 1000, "down", 1)
         middle = round(Fraction((first + last) / 2) / unit) * unit
         box[name] = Interval(middle - radius, middle + radius)
-    degrees = (3, 5, 7) if len(box) <= 2 else (3, 5)
+    degrees = (3, 5, 7) if len(box) + len(references) <= 2 else (3, 5)
     for degree in degrees:
         region = Region(system, box, references, degree)
         if max(_remainders(region, rate.top) for rate in region.rates) < _FIT:
@@ -99,7 +99,8 @@ class Levels:
         cap, lowest = self.cap, rounded(self.floor / 1000, "up", 1)
         near = rounded(self.floor * Fraction(9, 10), "up", 5)
         if not self.falls(lowest, cap) and self.falls(near, cap):
-            narrow(self.floor, lowest, lambda floor: self.falls(floor, cap), rounds)
+            more = self.prover.clock.affords_more
+            narrow(self.floor, lowest, lambda floor: more() and self.falls(floor, cap), rounds)
 
     def witness(self) -> dict[str, Any]:
         region = self.region

@@ -102,7 +102,7 @@ class _Search:
         survey = Survey(system, self.references, self.prover)
         if system.model.lyapunov is not None:
             low, high = survey.middle - survey.radius, survey.middle + survey.radius
-            if levels := fixed_levels(system, self.references, low, high, self.prover):
+            for levels in fixed_levels(system, self.references, low, high, self.prover):
                 level = min(max(levels.start(), levels.floor), levels.cap)
                 self._keep(levels.set_witness(level))
             return "fixed"
@@ -193,7 +193,9 @@ class _Search:
             self.found.append((node, sets.peaks))
 
     def sets(self) -> list[dict[str, Any]]:
-        """The sets that give the best bound at some end."""
+        """The sets that give the best bound at some end, and all those of the design's own V."""
+        if self.system.model.lyapunov is not None:
+            return [node for node, _ in self.found]
         used = {self._best(limit, side)[1] for limit in self.system.limits for side in limit.ends}
         return [node for index, (node, _) in enumerate(self.found) if index in used][:MOST_SETS]
 
