@@ -1,16 +1,15 @@
 """Count the verdicts of many random designs, and attack every proof by simulation.
 
-python benchmarks/campaign.py [--designs 1000] [--first 0] [--show SEED]
+python benchmarks/campaign.py [--designs 1000] [--first 0] [--jobs 1] [--show SEED]
 """
 
 from __future__ import annotations
 
-import argparse
 import random
-import time
 from collections import Counter
 
 from random_designs import Dice, Values, command_line, design_of, random_values
+from seeds import each_seed, parser_for
 
 import certify
 from certify.errors import ToolFault
@@ -47,25 +46,20 @@ def trial(seed: int) -> tuple[str, str, int]:
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", type=int, default=1000)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--show", type=int, metavar="SEED", help="print one design's command")
-    options = parser.parse_args()
+    options = parser_for(__doc__, 1000).parse_args()
     if options.show is not None:
         print(command_line(values_of(options.show)))
         return 0
     verdicts = Counter(dict.fromkeys(("proved", "violated", "unproved", "false proof"), 0))
     causes: Counter[tuple[str, str]] = Counter()
-    attacks = 0
-    for seed in range(options.first, options.first + options.designs):
-        began = time.process_time()
-        verdict, cause, runs = trial(seed)
-        print(f"{seed:5} {time.process_time() - began:5.1f} s  {verdict} {cause}", flush=True)
+    attacks, total = 0, 0.0
+    for seed, seconds, (verdict, cause, runs) in each_seed(trial, options):
+        total += seconds
+        print(f"{seed:5} {seconds:5.1f} s  {verdict} {cause}", flush=True)
         verdicts[verdict] += 1
         causes[verdict, cause] += 1
         attacks += runs
-    print(f"\n{options.designs} designs, {attacks} attacks, {time.process_time():.0f} s of CPU")
+    print(f"\n{options.designs} designs, {attacks} attacks, {total:.0f} s of CPU")
     for verdict, count in verdicts.items():
         kinds = [f"{cause} {n}" for (v, cause), n in causes.most_common() if v == verdict and cause]
         print(f"{verdict}: {count}" + (f" ({', '.join(kinds)})" if kinds else ""))

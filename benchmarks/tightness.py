@@ -1,26 +1,33 @@
 """How far the certified bounds are above the truth, and how many roomy designs are proved.
 
-python benchmarks/tightness.py [--designs 300] [--first 0] [--show SEED]
+python benchmarks/tightness.py [--designs 300] [--first 0] [--jobs 1] [--show SEED] [--own-commands]
 
 The truth is the worst that adversarial simulation reaches, so each ratio errs on the high side.
 A design has real room if no run breaks anything, and I_S_max, U_S_max, eps_L and T_s are each at
 least 10% above the truth. The first two are set to exactly that, and the others often are.
+
+The true peaks of I_S and u_S have two readings. By default they are over any battery commands
+within the deployed range and slew limit, which is what the lower layer's contract promises.
+With --own-commands they are over the commands that the planner really gives, which may be milder.
 """
 
 from __future__ import annotations
 
-import argparse
 import random
-import time
 from collections import Counter, defaultdict
+from collections.abc import Mapping
+from functools import partial
 from statistics import median
 
 from random_designs import Dice, Values, command_line, design_of, random_values
+from seeds import each_seed, parser_for
 
 import certify
-from certify.simulate.layered.controllers import Bench
-from certify.simulate.layered.hunt import Hunt
-from certify.simulate.layered.runs import run_layered
+from certify.simulate.layered.adversary import Adversary
+from certify.simulate.layered.controllers import Bench, System
+from certify.simulate.layered.hunt import COARSE, Hunt
+from certify.simulate.layered.integrate import integrate
+from certify.simulate.scenario import Profile, Scenario
 from certify.simulate.worst import greatest, worst_runs
 
 ROOM = 1.1
@@ -30,35 +37,60 @@ ALLOWED = SIZED | {"eps_L": "ultimate_error.V_gr", "T_s": "settling_time"}
 COMPARED = (*ALLOWED.values(), "mismatch.E_B", "mismatch.E_S", "goal_time")
 
 
-def values_of(seed: int) -> Values:
-    """A random design, with the limits on the supercapacitor set from a first simulation."""
-    values = random_values(Dice(random.Random(seed).random), lambda: 1.005 * ROOM)
-    result = certify.prove(design_of(values), refute=False)
-    bench = Bench(result.design, result.witness, result.outcome)
-    hunt = Hunt(bench, 30)
-    scenarios = hunt.attacks([aim for aim in hunt.aims if f"peak.{aim.name}" in SIZED.values()])
-    peaks = greatest(run_layered(bench, scenario).reached for scenario in scenarios)
-    return values | {
-        key: 1.005 * ROOM * peaks[name] for key, name in SIZED.items() if name in peaks
+def peaks_of(result: certify.Result, own: bool) -> dict[str, float]:
+    """The worst peaks under the planner's commands and, unless `own`, under scripted ones."""
+    hunt = Hunt(Bench(result.design, result.witness, result.outcome), 30)
+    aims = [aim for aim in hunt.aims if f"peak.{aim.name}" in SIZED.values()]
+    scenarios = list(hunt.attacks(aims))
+    system = hunt.bench.system(hunt.middle)
+    for sign in () if own else (1, -1):
+        adversary = Adversary(integrate(system, sweep(system, hunt.middle, sign), COARSE))
+        for name in {aim.name for aim in aims}:
+            attacks = (x for aim in aims if aim.name == name for x in adversary.attacks(aim))
+            scenarios.append(max(attacks, key=lambda attack: attack.promise).scenario)
+    runs = [integrate(system, scenario, COARSE) for scenario in scenarios]
+    return {
+        f"peak.{aim.name}": max(float(abs(run.of("limit", aim.name)).max()) for run in runs)
+        for aim in aims
     }
 
 
-def trial(seed: int) -> tuple[str, dict[str, float]]:
+def sweep(system: System, values: Mapping[str, float], sign: int) -> Scenario:
+    """The battery's command at full slew to one end of its range, to the other, and back."""
+    command, period = system.commands["r_B"], system.plant.period
+    levels, slew, end = [values["initial.I_B"]], float(command.slew), float(command.range.high)
+    for target in (sign * end, -sign * end, sign * end):
+        while levels[-1] != target:
+            levels.append(min(max(target, levels[-1] - slew), levels[-1] + slew))
+        levels += [target] * 2
+    script = Profile.of([k * period for k in range(len(levels) - 1)], levels[1:], held=True)
+    return Scenario("a sweep of r_B", values, {"r_B": script}, (len(levels) - 1) * period)
+
+
+def values_of(seed: int, own: bool) -> Values:
+    """A random design, with the limits on the supercapacitor set from a first simulation."""
+    values = random_values(Dice(random.Random(seed).random), lambda: 1.005 * ROOM)
+    peaks = peaks_of(certify.prove(design_of(values), refute=False), own)
+    return values | {key: 1.005 * ROOM * peaks[name] for key, name in SIZED.items()}
+
+
+def trial(seed: int, own: bool) -> tuple[str, dict[str, float]]:
     """What became of a design, and each of its bounds over the truth."""
-    values = values_of(seed)
+    values = values_of(seed, own)
     result = certify.prove(design_of(values), refute=False)
     runs = list(worst_runs(result.design, result.witness, result.outcome, commands=0))
     for run in runs:
         run.require_no_escape()
-    truth = greatest(run.reached for run in runs)
+    truth = greatest([*(run.reached for run in runs), {} if own else peaks_of(result, own)])
     ratios = {
         name: float(result.bounds[name].value) / truth[name]
         for name in COMPARED
         if name in result.bounds and truth.get(name)
     }
     roomy = all(values[key] >= ROOM * truth.get(name, 0) for key, name in ALLOWED.items())
-    if not roomy or any(run.breaches for run in runs):
-        return "no room", ratios
+    broken = [breach.obligation for run in runs for breach in run.breaches]
+    if broken or not roomy:
+        return f"no room: {f'{broken[0]} is violated' if broken else 'less than 10%'}", ratios
     if result.verdict == "proved":
         return "proved", ratios
     causes = (o.id for o in result.obligations if not o.proved and not o.rests_on)
@@ -66,18 +98,19 @@ def trial(seed: int) -> tuple[str, dict[str, float]]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--designs", type=int, default=300)
-    parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--show", type=int, metavar="SEED", help="print one design's command")
+    parser = parser_for(__doc__, 300)
+    parser.add_argument("--own-commands", action="store_true", help="see above")
     options = parser.parse_args()
     if options.show is not None:
-        print(command_line(values_of(options.show)))
+        print(command_line(values_of(options.show, options.own_commands)))
         return
     fates: Counter[str] = Counter()
     ratios = defaultdict(list)
-    for seed in range(options.first, options.first + options.designs):
-        fate, found = trial(seed)
+    total = 0.0
+    for seed, seconds, (fate, found) in each_seed(
+        partial(trial, own=options.own_commands), options
+    ):
+        total += seconds
         print(
             f"{seed:4} {' '.join(f'{found.get(n, 0):6.3f}' for n in COMPARED)}  {fate}", flush=True
         )
@@ -85,15 +118,15 @@ def main() -> None:
         for name, ratio in found.items():
             for group in ("all", *["proved"] * (fate == "proved")):
                 ratios[group, name].append((ratio, seed))
-    print(f"\n{options.designs} designs, {time.process_time():.0f} s of CPU")
+    print(f"\n{options.designs} designs, {total:.0f} s of CPU")
     for (group, name), pairs in sorted(ratios.items()):
         (worst, seed), middle = max(pairs), median(ratio for ratio, _ in pairs)
         figures = f"median {middle:.3f}, worst {worst:.3f} (seed {seed})"
         print(f"{group:7} {name:20} {figures} of {len(pairs)}")
-    roomy = options.designs - fates["no room"]
+    roomy = sum(count for fate, count in fates.items() if not fate.startswith("no room"))
     print(f"proved: {fates['proved']} of {roomy} with room ({fates['proved'] / max(roomy, 1):.1%})")
     for fate, count in fates.most_common():
-        if fate.startswith("missed"):
+        if fate != "proved":
             print(f"{count:4} {fate}")
 
 
