@@ -82,10 +82,14 @@ class Periods:
     def at_end(self, envelope: Envelope) -> Fraction:
         return envelope.peak(*self.ends)
 
-    def at_rest(self) -> Motion:
-        """A motion whose last entry bounds the limit superior under a held command."""
-        zeros = [ZERO] * self.loop.response.size
-        return Motion(self.loop.response, zeros, self._inputs([(self.loop.offset, 0)]))
+    def ultimate(self, row: Column) -> Fraction:
+        """The limit superior of |c·x̃| under a held command, given that the governor arrives."""
+        loop, columns = self.loop, self.loop.lags.setting.e
+        zeros = [ZERO] * loop.response.size
+        if len(columns) > 1:
+            return Motion(loop.response, zeros, self._inputs([(loop.offset, 0)])).size(row).at(-1)
+        frozen = Motion(loop.response, zeros, loop.inputs).size(row).at(-1)
+        return frozen + dot(row, columns[0]).size * loop.offset
 
     def _steps(self, steps: Mapping[str, Fraction]) -> list[Fraction]:
         return [steps.get(lead, Fraction(0)) for lead in self.leads]

@@ -75,7 +75,8 @@ class Lags:
             slew, width = commands[lead].slew, 2 * reach[lead].radius
             gap = min(self._piled(name, slew), width)
             self.always |= {name: reach[lead], gap_of(name): Interval.within(gap)}
-            self.first |= {name: first[lead], gap_of(name): Interval.within(min(slew, width))}
+            step = (commands[lead].held - reach[lead]).clip(Interval.within(slew))
+            self.first |= {name: first[lead], gap_of(name): step}
 
     def _exponent(self, lag: str) -> arb:
         return ball(self.rates[lag].low * self.setting.period.low)
@@ -112,15 +113,18 @@ class Lags:
             steps -= 1
         early = [ball(ever)] * steps
         for name, lead in self._leads.items():
-            command, rate = self.commands[lead], self.rates[name]
-            if on_state := side.rest.get(name):
-                start = ball((on_state * command.held).high - (on_state * command.reach).high)
-                move, left = ball(on_state.size * command.slew), response.growth(-rate.high)
-                early = [b + (start + move * (1 - left[k + 1])).min(0) for k, b in enumerate(early)]
-            if on_gap := side.rest.get(gap_of(name)):
-                whole = ball(on_gap.size * self.always[gap_of(name)].high)
-                first, left = ball(on_gap.size * command.slew), response.growth(-rate.low)
-                early = [b + (first * left[k] - whole).min(0) for k, b in enumerate(early)]
+            rate, gap = self.rates[name], gap_of(name)
+            if gain := side.rest.get(name):
+                start, end, most = (
+                    (gain * x).high
+                    for x in (self.commands[lead].held, self.first[name], self.always[name])
+                )
+                spare, way, left = ball(most - end), ball(end - start), response.growth(-rate.high)
+                early = [bound - spare - way * left[k + 1] for k, bound in enumerate(early)]
+            if gain := side.rest.get(gap):
+                first, most = (ball((gain * x[gap]).high) for x in (self.first, self.always))
+                left = response.growth(-rate.low)
+                early = [bound - most + first * left[k] for k, bound in enumerate(early)]
         return Envelope(early + [ball(ever)] * (len(response.ticks) - steps))
 
 

@@ -39,7 +39,7 @@ def _ultimate(ledger: Ledger, periods: Periods, name: str, row: Column, allowed:
     error = tracking_error(periods, row).at(-1)
     arrives = ledger.holds("governor.admissible")
     if arrives:
-        error = min(error, periods.at_rest().size(row).at(-1))
+        error = min(error, periods.ultimate(row))
     lmi = root(loop.iss.level * loop.form.gauge(row)).high if arrives and not loop.offset else None
     meaning = f"the limit superior of |{name} − its command| while the command is held"
     ledger.bounds[f"ultimate_error.{name}"] = Bound(error, unit, meaning, lmi)

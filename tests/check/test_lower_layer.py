@@ -115,6 +115,11 @@ def test_the_slew_limit_is_the_papers_rounded_down(proof):
     assert exact * (1 - 1e-5) < Fraction(proof().witness["slew"]["r_B"]) < exact
 
 
+def test_the_first_step_is_no_larger_than_the_range_allows(proof):
+    # The slew limit is 3 A, but from 0 A the first command is at most 1.5 A: 168 + 25 + 37.5 A/s.
+    assert 230.5 <= proof(U_B_max="75").bounds["peak.u_S"].value <= 231
+
+
 def test_unequal_repulsion_leaves_an_offset(proof):
     # The reference rests η·(η_low − η_high) = 0.1·0.06 V above its command.
     error = with_design(proof(), eta="0.1", eta_bias="0.03").bounds["ultimate_error.V_gr"].value
