@@ -111,7 +111,7 @@ def _push(
 def extend(room: Headroom, line: Line) -> None:
     """Carry each side on through proved boxes of the map that lie on its line."""
     for side, sign in ((room.down, -1), (room.up, 1)):
-        for span, trial in sorted(line, key=lambda box: sign * box[0].mid):
+        for span, trial in sorted(line, key=lambda box: min(sign * x for x in box[0].ends)):
             end = span.high if sign > 0 else span.low
             joins = side.reach in span or (room.axis.whole and side.reach + sign in span)
             if trial and joins and sign * (end - side.reach) > 0:

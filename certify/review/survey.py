@@ -153,12 +153,13 @@ def review(
     axes = read_axes(design, vary)
     moved = headroom_axes(design, axes, headroom)
     rooms: list[Headroom] = []
+    varied = {axis.key for axis in axes}
     with open_lab(design, effort) as lab:
 
         def start_headroom() -> None:
             for axis in moved:
-                line = _line(design, axes, atlas, axis.key)
-                rooms.append(find_headroom(lab, axis, line, 8.0 if line else 1.0))
+                line = _line(lab, axes, atlas, axis.key)
+                rooms.append(find_headroom(lab, axis, line, 8.0 if axis.key in varied else 1.0))
 
         lab.resume(lambda trial: _belongs(trial, axes, moved))
         lab.start(_today(lab, start_headroom))
@@ -166,7 +167,7 @@ def review(
         finished = lab.run("Reviewing", lambda: f"{show(100 * atlas.proved, 'down', 3)}% is proved")
     tiles = tuple(_tile(lab, axes, leaf) for leaf in atlas.root.leaves())
     for room in rooms:
-        extend(room, _line(design, axes, atlas, room.axis.key))
+        extend(room, _line(lab, axes, atlas, room.axis.key))
     out = effort.out or Path()
     files = {t: path.relative_to(out) for t in lab.findings if (path := lab.file(t))}
     done = finished, lab.resumed
@@ -198,12 +199,19 @@ def _tile(lab: Lab, axes: Sequence[Axis], leaf: Node) -> Tile:
     return Tile(leaf.box, leaf.share, leaf.verdict, lab.findings[trial], point, trial)
 
 
-def _line(design: Design, axes: Sequence[Axis], atlas: Atlas, key: str) -> Line:
-    """The boxes that today's design passes through as this one value moves."""
-    found = []
+def _line(lab: Lab, axes: Sequence[Axis], atlas: Atlas, key: str) -> Line:
+    """The boxes that today's design passes through as this value moves, and its earlier proofs."""
+    design = lab.design
+    if not design.values[key].is_point:
+        return []
+    found: list[tuple[Interval, Trial | None]] = [
+        (trial.changes[0][1], trial)
+        for trial, finding in lab.findings.items()
+        if trial.purpose == "prove" and finding.proved and [*dict(trial.changes)] == [key]
+    ]
     for leaf in atlas.root.leaves():
         sides = {axis.key: side for axis, side in zip(axes, leaf.box, strict=True)}
-        if key in sides and design.values[key].is_point:
+        if key in sides:
             span = sides.pop(key)
             if all(design.values[other] in side for other, side in sides.items()):
                 found.append((span, leaf.shown if leaf.verdict == "proved" else None))

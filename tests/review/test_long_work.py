@@ -90,7 +90,9 @@ def test_after_ctrl_c_it_goes_on_from_the_boxes_done(ask, lags, tmp_path, monkey
     assert len(certificates(tmp_path)) > len(done)
 
     monkeypatch.setattr("certify.review.trials.prove", None)  # Nothing is left to search.
-    assert ask("review", lags, *options)[1]["boxes"] == found["boxes"]
+    again = ask("review", lags, *options, "--time-limit", "1e-9")[1]
+    assert again["boxes"] == found["boxes"]
+    assert again["headroom"]["k"]["proved"] == found["headroom"]["k"]["proved"]
 
 
 @pytest.mark.usefixtures("few_points")
