@@ -43,7 +43,7 @@ def choose_form(corners: Corners, wishes: Wishes, solver: str, quick: bool) -> A
     if not slowest > 0:
         return None
     frame = _frame(centre, np.mean([b for _, b in corners], axis=0), wishes.rows)
-    into, n = np.linalg.inv(frame), len(centre)
+    into, n = np.asarray(np.linalg.inv(frame), dtype=float), len(centre)
     pushes = [into @ b / slowest for _, b in corners]
     push = max(float(np.linalg.norm(b)) for b in pushes) or 1.0
     q, rate, level = cp.Variable((n, n), symmetric=True), cp.Parameter(nonneg=True), cp.Variable()

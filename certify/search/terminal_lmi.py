@@ -10,8 +10,9 @@ import numpy as np
 from scipy.linalg import solve_discrete_lyapunov
 
 from certify.check.terminal_setting import Setting
+from certify.search.response import Array
 from certify.search.sdp import solve
-from certify.search.terminal_plans import Array, floats
+from certify.search.terminal_plans import floats
 
 _WIDEST = 1e3  # Keeps the set bounded along a state that nothing limits.
 

@@ -9,14 +9,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from certify.check.terminal_mpc import Mpc
 from certify.check.terminal_setting import Region
+from certify.search.response import Array
 from certify.search.sdp import solve, texts
-
-Array = NDArray[np.float64]
 
 _SPARE = 1e-4  # The share of each constraint's room that is left for the solver's error.
 

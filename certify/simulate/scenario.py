@@ -39,7 +39,7 @@ class Profile:
     def line(self, times: Array) -> Array:
         """The value just after each time, without the ripple."""
         if self.held:
-            return self.values[(np.searchsorted(self.times, times, "right") - 1).clip(0)]
+            return self.values.take((np.searchsorted(self.times, times, "right") - 1).clip(0))
         return np.asarray(np.interp(times, self.times, self.values))
 
     def slope(self, times: Array) -> Array:

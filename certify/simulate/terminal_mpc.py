@@ -9,7 +9,8 @@ from scipy import sparse
 from certify.check.planner import PlannerProblem
 from certify.check.terminal_mpc import Mpc, precision
 from certify.check.witness import Witness
-from certify.search.terminal_plans import Array, Condensed, floats
+from certify.search.response import Array
+from certify.search.terminal_plans import Condensed, floats
 
 
 class TerminalMpc:

@@ -139,7 +139,7 @@ class Adversary:
         attacks = []
         for k in [0, *(1 + np.flatnonzero(later)[:3][-1:])][: len(errors)]:
             span = slice(after[k], before[k + 1] + 1)
-            mean = np.trapezoid(calm.points[:, span], calm.times[span]) / period
+            mean = np.asarray(np.trapezoid(calm.points[:, span], calm.times[span]) / period)
             slopes = aim.sign * self.plant.slopes(mean)
             row = slopes[rows["state", aim.name]]
             if self.equations.at([aim.name])[0] in self.modes.states:

@@ -171,7 +171,8 @@ class _Run:
         """
         saved = self.time, self.point.copy(), len(self.blocks)
         period, end = self.system.plant.period, self.scenario.duration
-        marks = np.arange(sample + 1, sample + min(count, ceil(end / period) - sample + 1)) * period
+        last = sample + min(count, ceil(end / period) - sample + 1)
+        marks: Array = np.arange(sample + 1, last, dtype=float) * period
         self._advance(min((sample + count) * period, end), marks := marks[marks < end])
         times, points = (np.hstack(parts) for parts in zip(*self.blocks[saved[2] :], strict=True))
         seen = points[:, np.searchsorted(times, marks)]

@@ -43,7 +43,7 @@ class Modes:
             rates[row, equations.names.index(rate_of(name))] = 1
         self.j, self.b = rates[:, self.states], rates[:, self.inputs]
 
-        poles = np.linalg.eigvals(self.j[: len(core), : len(core)])
+        poles = np.asarray(np.linalg.eigvals(self.j[: len(core), : len(core)]), dtype=complex)
         self.fastest = float(max(np.abs(poles).max(), 1 / plant.period))
         self.growth = float(poles.real.max())
         self.stable = self.growth < -1e-12 * self.fastest

@@ -132,6 +132,6 @@ def _refuse(
     refuse(
         [
             Problem(f"expected {what}, not {quoted(cells[k].strip())}", line=lines[k], field=field)
-            for k in np.flatnonzero(np.isnan(times))
+            for k in np.flatnonzero(np.isnan(times)).tolist()
         ]
     )

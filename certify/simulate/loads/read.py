@@ -246,7 +246,7 @@ def _profile(times: Array, values: Array, lines: Sequence[int], clock: Column) -
     steps = np.diff(times)
     kept = np.append(True, (steps != 0) | (np.diff(values) != 0))
     way = -1 if (steps <= 0).all() else 1
-    if len(wrong := 1 + np.flatnonzero((way * steps <= 0) & kept[1:])):
+    if wrong := (1 + np.flatnonzero((way * steps <= 0) & kept[1:])).tolist():
         message = "the time must rise from each row to the next, and here it does not"
         refuse([Problem(message, line=lines[k], field=printable(clock.title)) for k in wrong])
     times, values = times[kept][::way], values[kept][::way]
