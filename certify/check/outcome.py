@@ -92,4 +92,7 @@ class Outcome:
     def tightest(self) -> list[Obligation]:
         """The refusals, then the obligations whose margins tell something, worst first."""
         ranked = (o for o in self.obligations if not (o.sized and o.proved))
-        return sorted(ranked, key=lambda o: (o.proved, bool(o.rests_on), o.margin))
+        return sorted(
+            ranked,
+            key=lambda o: (o.proved, bool(o.rests_on), o.margin, not o.id.startswith("safety")),
+        )

@@ -13,7 +13,7 @@ from certify.design.model import read_model
 from certify.design.numbers import plain
 from certify.design.problems import printable
 from certify.design.schema import Design
-from certify.design.spelling import powers, spell
+from certify.design.spelling import powers, si_dimension, spell
 from certify.interval import Interval
 from certify.rounding import exact_text
 
@@ -55,7 +55,9 @@ def _facts(design: Design) -> dict[str, str]:
         facts[f"lyapunov.{letter}"] = f"[{', '.join(rows)}]"
     if design.kind == "loop":
         parts = dict(design.model)
-        parts["units"] = {key: spell(powers(unit)) for key, unit in design.units.items() if unit}
+        parts["units"] = {
+            key: spell(si_dimension(unit) or ()) for key, unit in design.units.items()
+        }
     else:
         model = read_model(design.model)
         parts = {key: part for key, part in vars(model).items() if key not in ("title", "docs")}

@@ -12,7 +12,6 @@ from certify.design.loop_model import (
     GOVERNOR_VALUES,
     SIDES,
     check_values,
-    is_si,
     parse_loop,
     validate_loop,
     value_keys,
@@ -20,6 +19,7 @@ from certify.design.loop_model import (
 from certify.design.problems import Problems
 from certify.design.quantities import read_ends, read_number, read_quantity, si_unit
 from certify.design.schema import Design, Source
+from certify.design.spelling import si_dimension
 from certify.design.tomlfile import TomlFile
 from certify.design.values import read_name, resolve_key
 from certify.errors import InputError
@@ -75,7 +75,8 @@ def build_loop(
     problems.raise_any()
 
     values = {key: reader.values[key] for key in (*required, *ends) if key in reader.values}
-    if units := {key: unit for key in values if (unit := reader.units[key]) and is_si(unit)}:
+    labels = {key: reader.units[key] for key in values if reader.units[key]}
+    if units := {key: unit for key, unit in labels.items() if si_dimension(unit) is not None}:
         document["units"] = units
     design = Design(name, "loop", "", document, values, validate_loop(document, values))
     if not (file := problems.file):

@@ -16,7 +16,7 @@ from sympy import Expr, Symbol
 from certify.design.expressions import check_name, parse
 from certify.design.problems import Problems, quoted, unknown
 from certify.design.quantities import check_size, read_number
-from certify.design.spelling import powers
+from certify.design.spelling import si_dimension
 from certify.errors import InputError
 from certify.interval import Interval
 from certify.rounding import from_text
@@ -31,10 +31,6 @@ MAX_ENTRIES = 300_000
 _KEYS = (
     *("parameters", "disturbances", "dynamics", "matrices", "limits"),
     *("references", "equilibrium", "lyapunov", "time_limit", "units"),
-)
-_SI = (
-    *("s", "m", "kg", "A", "K", "mol", "degC", "degF", "rad", "pu", "Hz", "N", "Nm", "Pa", "J"),
-    *("W", "VA", "Ws", "V", "Vs", "C", "As", "F", "ohm", "S", "H", "Wb", "T"),
 )
 _DEFAULT_SECONDS = 60
 
@@ -248,11 +244,6 @@ def check_values(model: LoopModel, values: Mapping[str, Interval], problems: Pro
         problems.add("governor.repulsion", message)
 
 
-def is_si(unit: str) -> bool:
-    """Whether a unit only labels a number, and cannot scale it. This needs no Pint."""
-    return all(symbol in _SI for symbol, _ in powers(unit))
-
-
 def validate_loop(document: Mapping[str, Any], values: Mapping[str, Interval]) -> dict[str, str]:
     """Refuse a model or values that no design file could give. Returns the unit of each value."""
     try:
@@ -264,7 +255,7 @@ def validate_loop(document: Mapping[str, Any], values: Mapping[str, Interval]) -
     units = problems.table("units", document.get("units"))
     for key, unit in units.items():
         with problems.at(f"units.{key}"):
-            if not (isinstance(unit, str) and is_si(unit)):
+            if not (isinstance(unit, str) and si_dimension(unit) is not None):
                 raise InputError(f"expected an SI unit with no prefix, not {quoted(unit)}")
     problems.raise_any()
     return {key: units.get(key, "") for key in values}

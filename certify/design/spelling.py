@@ -110,6 +110,22 @@ def powers(text: str) -> Powers:
     return tuple(sorted((symbol, power) for symbol, power in total.items() if power))
 
 
+def si_dimension(text: str) -> Powers | None:
+    """A unit in the base units, so that "W" is "J/s". None if it has a prefix or another scale."""
+    total: Counter[str] = Counter()
+    for symbol, power in powers(text):
+        # Every scale in a definition has two digits or more, and every power has one.
+        if symbol not in UNITS or re.search(r"[0-9]{2}", definition := UNITS[symbol][0]):
+            return None
+        if definition.startswith("["):
+            total[symbol] += 0 if definition == "[]" else power
+        elif (parts := si_dimension(definition)) is None:
+            return None
+        else:
+            total.update({base: exponent * power for base, exponent in parts})
+    return tuple(sorted((base, power) for base, power in total.items() if power))
+
+
 def spell(items: Iterable[tuple[str, Fraction | int]]) -> str:
     """The text of a product of powers."""
     top: list[str] = []

@@ -34,7 +34,9 @@ from certify.symbolic.layers import Layers, derive
 
 _DERIVING_SECONDS = 20
 _MOST_CELLS = 128
+_SECONDS = 20
 _QUICK_CELLS = 24
+_QUICK_SECONDS = 5
 _POLISH = 16
 
 
@@ -89,7 +91,8 @@ def _cells(
     keys = {key for claim in lower_claims(layers) for key in claim.parameters}
     keys &= layers.model.parameters.keys()
     polish = 0 if quick else min(_POLISH, most)
-    tree = search_cells(whole, sorted(keys), attempt, most, polish=polish, points=not quick)
+    seconds = _QUICK_SECONDS if quick else _SECONDS
+    tree = search_cells(whole, sorted(keys), attempt, most, seconds, polish, points=not quick)
     return tree, [decide(values)[1] for values, _ in cells(whole, Witness(tree))]
 
 

@@ -139,6 +139,8 @@ def test_the_identity_of_a_single_loop(example, tmp_path):
 
     first = load("P_load = 0.5", 'P_load = "500 mW"')
     assert fingerprint(first) == fingerprint(load("P_load = 0.5", 'P_load = "0.5 J/s"'))
+    assert differences(first, load("P_load = 0.5", 'P_load = "0.5 A"'))
+    first = load("", "")
     assert fingerprint(first) == fingerprint(load("- P_load/(1 + e)", "−P_load/(1+e)"))
     assert differences(first, load('q = "e"', 'q = "-e"')) == [
         "the model's dynamics.q: e against -e"
