@@ -47,6 +47,13 @@ def test_a_tolerance_below_the_first_mismatch_is_still_met(proof):
     assert proof(eps_H="0.001").verdict == "proved"
 
 
+def test_a_slow_battery_loop_converges(proof):
+    # It closes only 1 − e⁻² of its gap in a period, and the mismatch is above eps_H at first.
+    result = proof(lambda_B="4")
+    assert bound(result, "mismatch.E_B") > 0.25
+    assert result.verdict == "proved"
+
+
 def test_the_papers_figures_are_reproduced(proof):
     result = proof("hess-fixed-p")
 

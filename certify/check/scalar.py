@@ -221,7 +221,7 @@ def _conclude(
     ledger.bounds["goal_error"] = Bound(total, unit, f"{size}, between samples too")
     numbers = {"ε_T": Quantity(error, unit), "tolerance": Quantity(tolerance, unit, "down")}
     allowed = f"the tolerance is {numbers['tolerance']}"
-    advice = "widen the tolerance, move the goal from the limits, or lower the mismatch"
+    advice = "widen the tolerance, move the goal from the limits, or have commands followed sooner"
     scale = abs(tolerance) or 1
     message = f"at the samples {name} ends within {numbers['ε_T']} of its goal; {allowed}"
     margin = (tolerance - error) / scale

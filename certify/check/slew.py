@@ -96,8 +96,9 @@ class Lags:
         for name, lead in self._leads.items():
             old = self.always[gap_of(name)].high
             left = upper(ball(old) * (-delay * self._exponent(name)).exp())
-            gap = Interval.within(min(old, left + self._piled(name, steps[lead])))
-            bounded |= {name: (ranges[lead] + gap).clip(self.always[name]), gap_of(name): gap}
+            fresh = min(self._piled(name, steps[lead]), 2 * ranges[lead].radius)
+            bounded[name] = (ranges[lead] + Interval.within(left)).clip(self.always[name])
+            bounded[gap_of(name)] = Interval.within(min(old, left + fresh))
         return delay, bounded
 
     def gap_time(self, lag: str) -> Fraction:

@@ -45,6 +45,9 @@ def run(arguments: Sequence[str]) -> int:
         return int(_certify.main(list(arguments), "certify", standalone_mode=False) or 0)
     except click.Abort:
         return _fail(130, [Problem("interrupted")], as_json)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
     except click.ClickException as error:
         return _fail(2, [Problem(error.format_message())], as_json)
     except InputError as error:
