@@ -1,4 +1,4 @@
-"""Prove the HESS again, and rewrite its certificate, its report and the README's picture.
+"""Rewrite the shipped designs' certificates, the HESS's report and the README's picture.
 
     python reports/update.py
 
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import certify
 from certify import certificate
+from certify.design import shipped_designs
 from certify.files import write_atomically
 from certify.report import render
 
@@ -21,10 +22,12 @@ PICTURE = ROOT / "docs" / "report-first-page.png"
 
 
 def main() -> None:
-    found = certify.prove(DESIGN, solver="clarabel", refute=False)
-    if found.verdict != "proved":
-        raise SystemExit(f"{DESIGN.name} is {found.verdict}; nothing was written")
-    write_atomically(CERTIFICATE, certificate.dumps(found).encode())
+    for name, design in shipped_designs().items():
+        found = certify.prove(design, solver="clarabel", refute=False)
+        if found.verdict != "proved":
+            raise SystemExit(f"{design.name} is {found.verdict}")
+        path = CERTIFICATE.with_name(f"{name}.certificate.json")
+        write_atomically(path, certificate.dumps(found))
     for name, content in render(certify.check_certificate(CERTIFICATE, DESIGN), pdf=True).items():
         write_atomically(REPORT / name, content)
     command = ["pdftoppm", "-png", "-r", "110", "-singlefile", REPORT / "report.pdf"]

@@ -1,4 +1,4 @@
-"""The HESS's certificate and report are today's. `python reports/update.py` renews them."""
+"""The certificates and the report are today's. `python reports/update.py` renews them."""
 
 import json
 import re
@@ -8,7 +8,7 @@ import pytest
 
 import certify
 from certify import certificate
-from certify.design import fingerprint
+from certify.design import fingerprint, shipped_designs
 from certify.report.document import report
 from certify.report.wording import margin_text
 from certify.rounding import show
@@ -34,6 +34,12 @@ def lasting(tex):
 def test_the_certificate_proves_the_shipped_design(committed):
     assert committed.verdict == "proved", STALE
     assert json.loads(CERTIFICATE.read_bytes()) == json.loads(certificate.dumps(committed)), STALE
+
+
+@pytest.mark.parametrize(("name", "design"), shipped_designs().items(), ids=shipped_designs())
+def test_every_shipped_design_has_its_certificate(name, design):
+    path = CERTIFICATE.with_name(f"{name}.certificate.json")
+    assert certify.check_certificate(path, design).verdict == "proved", STALE
 
 
 def test_the_certificate_is_as_tight_as_a_fresh_one(committed, proof):
