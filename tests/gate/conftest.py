@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import subprocess
 from pathlib import Path
 
@@ -71,6 +72,8 @@ def repo(tmp_path, monkeypatch, cli):
     for role in ("AUTHOR", "COMMITTER"):
         monkeypatch.setenv(f"GIT_{role}_NAME", "test")
         monkeypatch.setenv(f"GIT_{role}_EMAIL", "test@example.invalid")
+    if not shutil.which("git"):
+        pytest.skip("needs git")
     root = tmp_path / "dépôt one"
     root.mkdir()
     monkeypatch.chdir(root)
