@@ -22,9 +22,9 @@ class Refused(Exception):
     """A rule does not accept its witness. The text says why, to the user."""
 
 
-def precise() -> AbstractContextManager[None]:
+def precise(bits: int = 128) -> AbstractContextManager[None]:
     """The working precision of balls. It bears on how narrow they are, never on soundness."""
-    context: AbstractContextManager[None] = ctx.workprec(128)
+    context: AbstractContextManager[None] = ctx.workprec(bits)
     return context
 
 

@@ -12,7 +12,7 @@ from certify.check.claims import planner_claims
 from certify.check.exact import Refused
 from certify.check.impulse import MOST_STEPS
 from certify.check.layered_contracts import contracts
-from certify.check.ledger import widest, worst
+from certify.check.ledger import undecided, widest, worst
 from certify.check.lower import Deployment, Lower, check_lower
 from certify.check.lyapunov import Quadratic, read_form
 from certify.check.outcome import Deployed, Outcome
@@ -47,10 +47,8 @@ def check_layered(design: Design, witness: Witness) -> Outcome:
         ]
         deploy += _planner_values(problems, proofs)
     else:
-        causes = tuple(o.id for o in below if not o.proved and not o.rests_on)
-        message = f"not decided, as it rests on {', '.join(causes)}"
         claims = planner_claims(upper.planner_keys(setting))
-        proofs = [PlannerProof([replace(c, message=message, rests_on=causes) for c in claims])]
+        proofs = [PlannerProof([undecided(claim, below) for claim in claims])]
     above = worst([proof.obligations for proof in proofs])
     if not all(o.proved for o in below if o.id == "planner.constraints"):
         # The rules speak of a planner without those constraints, which is then another one.

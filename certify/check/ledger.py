@@ -60,13 +60,15 @@ class Ledger:
             self.decide(name, False, NOTHING, str(refusal))
 
     def obligations(self) -> list[Obligation]:
-        causes = tuple(o.id for o in self._decided.values() if not o.proved and not o.rests_on)
-        message = f"not decided, as it rests on {', '.join(causes) or 'what is not proved'}"
-        return [
-            self._decided.get(name)
-            or replace(claim, proved=False, margin=NOTHING, message=message, rests_on=causes)
-            for name, claim in self._claims.items()
-        ]
+        decided = self._decided
+        return [decided.get(n) or undecided(c, decided.values()) for n, c in self._claims.items()]
+
+
+def undecided(claim: Obligation, decided: Iterable[Obligation]) -> Obligation:
+    """A claim that no rule reached, refused for want of those that failed in their own right."""
+    causes = tuple(o.id for o in decided if not o.proved and not o.rests_on)
+    message = f"not decided, as it rests on {', '.join(causes) or 'what is not proved'}"
+    return replace(claim, proved=False, margin=NOTHING, message=message, rests_on=causes)
 
 
 def worst(cases: Sequence[Sequence[Obligation]]) -> list[Obligation]:

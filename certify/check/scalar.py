@@ -67,8 +67,9 @@ def check_scalar(problem: PlannerProblem, witness: Witness, tightening: Tighteni
         first = _feasible(ledger, problem, swings, margin, steps)
         if ledger.holds("planner.feasibility"):
             with ledger.attempt("planner.convergence"):
-                spans = [(s.step, s.span) for s in _converge(ledger, problem, swings, first)]
-                traces[f"planner.{name}"] = planner_trace(problem, spans)
+                stages = _converge(ledger, problem, swings, first)
+                tube = [(s.step, s.span * problem.b[0][0] + problem.goal[0]) for s in stages]
+                traces[f"planner.{name}"] = planner_trace(problem, 0, tube)
     return PlannerProof(ledger.obligations(), ledger.bounds, deploy, traces)
 
 

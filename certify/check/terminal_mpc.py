@@ -17,9 +17,9 @@ from fractions import Fraction
 from functools import cached_property
 from operator import add
 
-from flint import arb_mat, ctx, fmpq_mat
+from flint import arb_mat, fmpq_mat
 
-from certify.check.exact import Refused, Rows, ball, is_positive, matrix
+from certify.check.exact import Refused, Rows, ball, is_positive, matrix, precise
 from certify.check.planner import PlannerProblem
 from certify.check.terminal_balls import (
     Box,
@@ -40,10 +40,9 @@ from certify.rounding import rounded
 TIGHTENINGS = ("tube", "open-loop")
 
 
-def precision(problem: PlannerProblem) -> AbstractContextManager[object]:
+def precision(problem: PlannerProblem) -> AbstractContextManager[None]:
     """Enough bits for the balls to stay narrow through a recursion over the horizon."""
-    manager: AbstractContextManager[object] = ctx.workprec(256 + 4 * problem.horizon)
-    return manager
+    return precise(256 + 4 * problem.horizon)
 
 
 def _typed(values: Iterable[Fraction]) -> list[Fraction]:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from fractions import Fraction
-
 from certify.check.outcome import Bound, Deployed, Trace
 from certify.check.terminal_course import Course
 from certify.check.terminal_mpc import Mpc
-from certify.rounding import as_float
+from certify.check.traces import planner_trace
 
 
 def error_bounds(course: Course) -> dict[str, Bound]:
@@ -63,20 +61,8 @@ def deployed(mpc: Mpc) -> list[Deployed]:
 
 def traces(course: Course) -> dict[str, Trace]:
     problem, result = course.mpc.setting.problem, {}
-    marks = list({mark.sample: mark for mark in course.marks}.values())
-    times = [as_float(mark.sample * problem.period.high, "up") for mark in marks]
+    boxes = {mark.sample: mark.box for mark in course.marks}
     for i, name in enumerate(problem.states):
-        spans = [mark.box[i] + problem.goal[i] for mark in marks]
-        low, high = problem.limits[i]
-        result[f"planner.{name}"] = Trace(
-            times,
-            [as_float(span.low, "down", 12) for span in spans],
-            [as_float(span.high, "up", 12) for span in spans],
-            problem.units[name],
-            (_plain(low), _plain(high)),
-        )
+        tube = [(sample, box[i] + problem.goal[i]) for sample, box in boxes.items()]
+        result[f"planner.{name}"] = planner_trace(problem, i, tube)
     return result
-
-
-def _plain(limit: Fraction | None) -> float | None:
-    return None if limit is None else as_float(limit, "up", 15)

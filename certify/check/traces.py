@@ -15,6 +15,7 @@ from certify.check.planner import PlannerProblem
 from certify.check.safety import side_envelope
 from certify.check.timing import tracking_error
 from certify.interval import Interval
+from certify.rounding import as_float
 
 _LARGEST = Fraction(float_info.max)
 
@@ -51,15 +52,16 @@ def lower_traces(periods: Periods) -> dict[str, Trace]:
     return traces
 
 
-def planner_trace(problem: PlannerProblem, spans: Sequence[tuple[int, Interval]]) -> Trace:
-    """The planner's state at the samples, from bounds on (y − goal)/b that hold from a step on."""
-    tube = [span * problem.b[0][0] + problem.goal[0] for _, span in spans]
+def planner_trace(
+    problem: PlannerProblem, state: int, tube: Sequence[tuple[int, Interval]]
+) -> Trace:
+    """A planner's state at the samples, from bounds on it that each hold from a sample on."""
     return Trace(
-        [_float(step * problem.period.high) for step, _ in spans],
-        [_float(y.low) for y in tube],
-        [_float(y.high) for y in tube],
-        problem.units[problem.states[0]],
-        _ends(problem.limits[0]),
+        [_float(sample * problem.period.high) for sample, _ in tube],
+        [as_float(span.low, "down", 12) for _, span in tube],
+        [as_float(span.high, "up", 12) for _, span in tube],
+        problem.units[problem.states[state]],
+        _ends(problem.limits[state]),
     )
 
 
